@@ -1,0 +1,1 @@
+"""The bench: drivers, their simulators, the rig file and the Ray actors."""

@@ -1,0 +1,1 @@
+"""One small class for each instrument. Plain Python, usable without Ray."""

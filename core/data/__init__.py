@@ -1,0 +1,1 @@
+"""Measurement sets, and the files that hold them."""

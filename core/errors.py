@@ -1,0 +1,18 @@
+"""The errors that reach a user as one message, without a traceback."""
+
+from collections.abc import Iterable
+
+
+class DmacalError(Exception):
+    """A failure that is understood. Commands exit with status 1."""
+
+
+class InputError(DmacalError, ValueError):
+    """A mistake in a file or an option. Commands exit with status 2."""
+
+
+def numbered(indices: Iterable[int], most: int = 8) -> str:
+    """Array indices as people see them: from 1, and cut short when there are many."""
+    numbers = [str(int(index) + 1) for index in indices]
+    more = f" and {len(numbers) - most} more" if len(numbers) > most else ""
+    return ", ".join(numbers[:most]) + more

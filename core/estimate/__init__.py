@@ -1,0 +1,1 @@
+"""Estimators: from a measurement set to a model."""

@@ -1,0 +1,17 @@
+"""What every method has in common: Phase 1 fits R, then Phase 2 adds the radiated field, at one frequency."""
+
+from dataclasses import dataclass, field
+
+from dmacal.core.network import Multiport
+
+METHODS = ("lm", "adam", "uncoupled")
+
+
+@dataclass(frozen=True, eq=False)
+class Phase1:
+    """One restart's model of R. Restarts of one method and seed share their validation rows, so losses compare."""
+
+    network: Multiport  # without positions
+    validation_loss: float  # the least wins
+    # One entry for each logged step: "step", "seconds", "train_loss" and "validation_loss".
+    history: list[dict[str, float]] = field(default_factory=list)

@@ -1,0 +1,83 @@
+"""Reading and writing files without losing anything."""
+
+import os
+import secrets
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dmacal.core.errors import DmacalError, InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def require_writable(path: PathLike, *, force: bool) -> Path:
+    """Refuse an output file that is in the way or cannot be made. Call it before the work, not after."""
+    target = Path(path)
+    if target.is_dir():
+        raise InputError(f"{target} is a folder. Name a file to write.")
+    if target.exists() and not force:
+        raise InputError(f"{target} exists already. Choose another name, or pass --force to replace it.")
+    parent = next(folder for folder in target.absolute().parents if folder.exists())
+    if not parent.is_dir() or not os.access(parent, os.W_OK):
+        raise InputError(f"Cannot write {target}: {parent} is not a folder that you may write to.")
+    return target
+
+
+def sync_folder(folder: Path) -> None:
+    """Make a folder's list of files survive a power cut. Windows cannot open folders, and does not need it."""
+    if os.name == "posix":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+@contextmanager
+def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
+    """A binary file that takes the place of `path` only once it is whole and on the disk."""
+    target = Path(path)
+    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with draft.open("w+b") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+        sync_folder(target.parent)
+    except OSError as error:
+        raise DmacalError(f"Cannot write {target}: {error.strerror or error}.") from error
+
+
+def read_npz(path: PathLike) -> dict[str, NDArray[Any]]:
+    """Every array of an .npz file. Pickled arrays are refused, never loaded."""
+    try:
+        with Path(path).open("rb") as file:
+            if file.read(2) != b"PK":
+                raise InputError(f"{path} is not an .npz file: it is empty or of another kind.")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as archive:
+                return {name: np.asarray(archive[name]) for name in archive.files}
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist. Check the name.") from None
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, NotImplementedError) as error:
+        if "allow_pickle" in str(error):
+            raise InputError(
+                f"{path} holds pickled Python objects, which could run code. Save plain numeric arrays instead."
+            ) from None
+        raise InputError(f"{path} is truncated or damaged ({error}). Copy or save it again.") from None
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None

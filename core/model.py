@@ -1,0 +1,72 @@
+"""A calibrated antenna: one multiport network for each frequency, and where it came from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dmacal.core.arrays import Complex, Ints, Real
+from dmacal.core.errors import InputError, numbered
+from dmacal.core.network import Multiport
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """`frequency_hz` is (K,), NaN where unknown. `info` is plain JSON: method, data, accuracies and verdict."""
+
+    networks: tuple[Multiport, ...]
+    frequency_hz: Real
+    positions_m: Real | None = None
+    info: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def feeds(self) -> int:
+        return self.networks[0].feeds
+
+    @property
+    def elements(self) -> int:
+        return self.networks[0].elements
+
+    @property
+    def states(self) -> int:
+        return self.networks[0].states
+
+    @property
+    def positions(self) -> int:
+        return self.networks[0].positions
+
+    def at(self, frequency_hz: float | None = None) -> Multiport:
+        """The network at one of the model's frequencies. A model of one frequency needs none named."""
+        if frequency_hz is None and len(self.networks) == 1:
+            return self.networks[0]
+        if frequency_hz is not None:
+            matches = np.flatnonzero(np.isclose(self.frequency_hz, frequency_hz, rtol=1e-6))
+            if len(matches):
+                return self.networks[int(matches[np.argmin(abs(self.frequency_hz[matches] - frequency_hz))])]
+        known = ", ".join(f"{value:.9g}" for value in self.frequency_hz[:12])
+        more = ", ..." if len(self.networks) > 12 else ""
+        raise InputError(f"Choose one of the model's frequencies with --frequency-hz: {known}{more}.")
+
+    def valid_configs(self, configs: ArrayLike) -> Ints:
+        """Configurations as (Q, elements) states of this antenna, or an error that says why they are not."""
+        table = np.atleast_2d(np.asarray(configs))
+        if table.ndim != 2 or table.shape[1] != self.elements:
+            raise InputError(
+                f"The configurations have shape {table.shape}, but the model has {self.elements} elements. "
+                "Give one row for each configuration and one column for each element."
+            )
+        wrong = np.flatnonzero(~np.isin(table, np.arange(self.states)).all(axis=1))
+        if len(wrong):
+            raise InputError(
+                f"Configuration {numbered(wrong)} has a state that the model lacks: its states are the whole numbers "
+                f"from 0 to {self.states - 1}."
+            )
+        return table.astype(np.uint8)
+
+    def predict(self, configs: ArrayLike, positions: Sequence[int] | None = None) -> tuple[Complex, Complex]:
+        """R (Q, K, feeds, feeds) and T (Q, K, positions, feeds) at the model's K frequencies."""
+        table = self.valid_configs(configs)
+        reflected, radiated = zip(*(network.respond(table, positions) for network in self.networks), strict=True)
+        return np.stack(reflected, axis=1), np.stack(radiated, axis=1)

@@ -1,0 +1,56 @@
+"""Messages and progress bars, all on standard error."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+
+from dmacal.core.arrays import Progress
+
+# No markup: file names and instruments' replies are shown as they are.
+console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+_LOG_EVERY_S = 10.0
+
+
+def say(message: str) -> None:
+    console.print(message)
+
+
+def warn(message: str) -> None:
+    console.print(f"Warning: {message}", style="yellow")
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Progress]:
+    """A `Progress` that shows a bar with the time left or, where output goes to a file, a line now and then."""
+    if not console.is_terminal:
+        yield _progress_lines(label)
+        return
+    from rich import progress
+
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeRemainingColumn(),
+        progress.TextColumn("left"),
+    )
+    with progress.Progress(*columns, console=console, transient=True, refresh_per_second=4) as bar:
+        task = bar.add_task(label, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def _progress_lines(label: str) -> Progress:
+    since: tuple[float, int] | None = None
+
+    def report(done: int, total: int) -> None:
+        nonlocal since
+        now = time.monotonic()
+        if since is None:
+            since = now, done
+        elif now - since[0] >= _LOG_EVERY_S and done > since[1]:
+            say(f"{label}: {done}/{total}, about {(total - done) * (now - since[0]) / (done - since[1]):.0f} s left")
+            since = now, done
+
+    return report

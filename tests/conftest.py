@@ -1,0 +1,75 @@
+import json
+import os
+from dataclasses import dataclass
+
+# Before NumPy loads: the tests run side by side, and small matrices gain nothing from threads.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ |= {"MLFLOW_DISABLE_TELEMETRY": "true", "DO_NOT_TRACK": "true", "MLFLOW_MODEL_CATALOG_URI": ""}
+for name in ("RAY_ADDRESS", "MLFLOW_TRACKING_URI", "MLFLOW_REGISTRY_URI"):
+    os.environ.pop(name, None)
+
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+from dmacal.core.plan import make_plan  # noqa: E402
+from dmacal.core.twin import make_twin  # noqa: E402
+from dmacal.jobs.cluster import ray_session  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def dmacal_home(tmp_path_factory):
+    """One MLflow store for the session, since making one takes seconds. Tests give their models names of their own."""
+    home = tmp_path_factory.mktemp("home")
+    os.environ["DMACAL_HOME"] = str(home)
+    return home
+
+
+@pytest.fixture(scope="session")
+def ray():
+    """A private Ray for the session, which every job in this process then uses."""
+    with ray_session() as module:
+        yield module
+
+
+@pytest.fixture(scope="session")
+def twin():
+    """A small antenna: 3 feeds, 14 elements, 3 × 2 positions."""
+    return make_twin(feeds=3, elements=14, grid=(3, 2))
+
+
+@pytest.fixture(scope="session")
+def fast_data(twin):
+    return twin.measure(make_plan("fast", feeds=3, elements=14, positions=6))
+
+
+@pytest.fixture(scope="session")
+def paper_data(twin):
+    return twin.measure(make_plan("paper", feeds=3, elements=14, positions=6, random=200, scans=20))
+
+
+@dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def dmacal(capfd):
+    """Run a command in this process."""
+    from dmacal.jobs.cli.main import main
+
+    def run(*words):
+        capfd.readouterr()
+        status = main([str(word) for word in words])
+        return Outcome(status, *capfd.readouterr())
+
+    return run
