@@ -1,0 +1,1 @@
+"""Choosing a configuration and a feed signal from a model."""

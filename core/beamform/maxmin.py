@@ -1,0 +1,112 @@
+"""The feed signal of unit norm that gives the weakest user the most.
+
+`rows` are the users' rows of T, as (users, feeds, N): N independent problems, last so that NumPy's loops are long.
+"""
+
+import numpy as np
+
+from dmacal.core.arrays import Complex, Real, complex_noise, power
+
+TINY = 1e-300
+_SWEEPS = 12
+_POLISH_STARTS = 8
+
+
+def weakest_intensity(rows: Complex) -> Real:
+    """The best intensity (N,) of the weakest user: exact for one or two users, and an attainable one for more."""
+    if len(rows) == 1 or rows.shape[1] == 1:
+        alone: Real = power(rows).sum(axis=1)
+        return alone[0] if len(rows) == 1 else alone.min(axis=0)
+    if len(rows) == 2:
+        a, b = power(rows).sum(axis=1)
+        c, weaker = abs((rows[0] * rows[1].conj()).sum(axis=0)), np.minimum(a, b)
+        # (ab − c²) / (a + b − 2c), in a form that keeps its digits when the rows are nearly equal.
+        gap_a, gap_b = a - c, b - c
+        return np.where(c >= weaker, weaker, c + gap_a * gap_b / np.maximum(gap_a + gap_b, TINY))
+    return _attained(rows, _balance(rows, _SWEEPS))
+
+
+def best_signal(rows: Complex) -> Complex:
+    """The signal (feeds,) for one problem (users, feeds). It attains at least `weakest_intensity`."""
+    if len(rows) == 1:
+        x = rows[0].conj()
+    elif rows.shape[1] == 1:
+        x = np.ones(1, dtype=complex)
+    elif len(rows) == 2:
+        x = _pair_signal(rows)
+    else:
+        x = _polished(rows / max(np.sqrt(power(rows).sum(axis=1).min()), 1e-100))
+    return unit(x)
+
+
+def unit(x: Complex) -> Complex:
+    """`x` with norm 1, or as it is if it is zero."""
+    scaled: Complex = x / max(float(np.linalg.norm(x)), TINY)
+    return scaled
+
+
+def _pair_signal(rows: Complex) -> Complex:
+    a, b = power(rows).sum(axis=1)
+    overlap = rows[0] @ rows[1].conj()
+    c = abs(overlap)
+    x: Complex
+    if c >= min(a, b) * (1 - 1e-12):
+        x = rows[int(b < a)].conj()
+    else:
+        x = (b - c) * rows[0].conj() + (a - c) * np.exp(-1j * np.angle(overlap)) * rows[1].conj()
+    return x
+
+
+def _attained(rows: Complex, x: Complex) -> Real:
+    weakest: Real = power((rows * x).sum(axis=1)).min(axis=0) / np.maximum(power(x).sum(axis=0), TINY)
+    return weakest
+
+
+def _balance(rows: Complex, sweeps: int) -> Complex:
+    """Signals (feeds, N) of small norm that give every user an amplitude of 1 or more.
+
+    Each user in turn adds what it still lacks of its own matched beam, in phase with what the others send it. A fixed
+    point satisfies the Karush-Kuhn-Tucker conditions.
+    """
+    beams = rows.conj() / np.maximum(power(rows).sum(axis=1, keepdims=True), 1e-100)
+    shares = np.zeros((len(rows), rows.shape[2]), dtype=complex)
+    x = np.zeros(rows.shape[1:], dtype=complex)
+    for _ in range(sweeps):
+        for row, beam, share in zip(rows, beams, shares, strict=True):
+            others = (row * x).sum(axis=0) - share + 1e-30  # a user whom nothing reaches gets phase 0
+            wanted = others * np.maximum(1 / abs(others) - 1, 0)
+            x += (wanted - share) * beam
+            share[:] = wanted
+    return x
+
+
+def _polished(rows: Complex) -> Complex:
+    """The problem is not convex, so several starts are each taken to a local optimum."""
+    from scipy.optimize import minimize
+
+    feeds = rows.shape[1]
+
+    def slack(v: Real) -> Real:
+        return power(rows @ v.view(complex)) - 1
+
+    def slope(v: Real) -> Real:
+        return np.ascontiguousarray(2 * (rows @ v.view(complex))[:, None] * rows.conj()).view(float)
+
+    def attained(x: Complex) -> float:
+        return float(np.nan_to_num(_attained(rows[:, :, None], x[:, None])[0]))
+
+    drawn = rows.conj().T @ complex_noise(np.random.default_rng(0), (len(rows), 64 * _POLISH_STARTS))
+    promising = np.argsort(-_attained(rows[:, :, None], drawn))[:_POLISH_STARTS]
+    signals = [_balance(rows[:, :, None], _SWEEPS).reshape(feeds), *drawn.T[promising]]
+    for start in list(signals):
+        if (weakest := abs(rows @ start).min()) > 1e-9:
+            found = minimize(
+                lambda v: (v @ v, 2 * v),
+                (start / weakest).view(float),
+                jac=True,
+                method="SLSQP",
+                constraints={"type": "ineq", "fun": slack, "jac": slope},
+                options={"ftol": 1e-12, "maxiter": 200},
+            )
+            signals.append(found.x.view(complex))
+    return max(signals, key=attained)

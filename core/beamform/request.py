@@ -1,0 +1,166 @@
+"""What a user asks for, checked against the model and turned from numbers and metres into array indices."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Real as Number
+from typing import Any
+
+import numpy as np
+
+from dmacal.core.arrays import Progress, no_progress
+from dmacal.core.beamform.objectives import Focus, Own, OwnFunction
+from dmacal.core.beamform.search import Optimum, optimise
+from dmacal.core.errors import InputError, numbered
+from dmacal.core.model import Model
+from dmacal.core.network import Multiport
+
+# A position's number from 1, or its coordinates (x, y) or (x, y, z) in metres.
+Position = int | Sequence[float]
+
+SAME_POINT_M = 1e-4
+SEARCHES = ("tabu", "descent")
+_PATIENCE = 30
+_MOST_RESTARTS = 100_000
+
+
+@dataclass(frozen=True)
+class Request:
+    """One search, with everything counted from 0."""
+
+    objective: Focus | Own
+    fixed: dict[int, int] = field(default_factory=dict)
+    restarts: int = 20
+    search: str = "tabu"
+    seed: int = 0
+
+    @property
+    def nulls(self) -> tuple[int, ...]:
+        return self.objective.nulls if isinstance(self.objective, Focus) else ()
+
+    def solve(self, network: Multiport, progress: Progress = no_progress) -> Optimum:
+        return optimise(
+            network,
+            self.objective,
+            fixed=self.fixed,
+            restarts=self.restarts,
+            patience=_PATIENCE if self.search == "tabu" else 0,
+            seed=self.seed,
+            progress=progress,
+        )
+
+
+def make_request(
+    model: Model,
+    *,
+    users: Iterable[Position] | int = (),
+    nulls: Iterable[Position] | int = (),
+    reflection_weight: float = 0.0,
+    objective: OwnFunction | None = None,
+    fixed: Mapping[int, int] | None = None,
+    restarts: int = 20,
+    search: str = "tabu",
+    seed: int = 0,
+) -> Request:
+    """A request from options that count from 1, or an error that says why the model cannot meet it."""
+    served, nulled = locate(model, users, "user"), locate(model, nulls, "null")
+    if not (isinstance(reflection_weight, Number) and 0 <= float(reflection_weight) < math.inf):
+        raise InputError(f"The reflection weight is {reflection_weight!r}; give a finite number, 0 or more.")
+    if search not in SEARCHES:
+        raise InputError(f"There is no search {search!r}; choose {' or '.join(SEARCHES)}.")
+    goal: Focus | Own
+    if objective is None:
+        goal = Focus(served, nulled, float(reflection_weight))
+        _require_possible(goal, model.feeds)
+    elif not callable(objective):
+        raise InputError(f"The objective must be a function of R and T, not {objective!r}.")
+    elif nulled or reflection_weight:
+        raise InputError("Your own objective replaces nulls and the reflection weight. Build them into the function.")
+    else:
+        goal = Own(objective, served)
+    held = {
+        _whole(element, "A fixed element", 1, model.elements) - 1: _whole(
+            state, f"The state of element {element}", 0, model.states - 1
+        )
+        for element, state in (fixed or {}).items()
+    }
+    restarts = _whole(restarts, "The number of restarts", 1, _MOST_RESTARTS)
+    return Request(goal, held, restarts, search, _whole(seed, "The seed", 0, 2**63 - 1))
+
+
+def _require_possible(focus: Focus, feeds: int) -> None:
+    if not focus.users:
+        raise InputError("Name a position to focus on, by its number (--users 1) or in metres (--at X,Y).")
+    if both := sorted(set(focus.users) & set(focus.nulls)):
+        raise InputError(f"Position {numbered(both)} is both a user and a null. Leave it out of one of them.")
+    if len(focus.nulls) >= feeds:
+        raise InputError(
+            f"Each null uses up one feed and the users need one more, so with {feeds} feed{'s' * (feeds > 1)} the most "
+            f"is {feeds - 1}, not {len(focus.nulls)}. Ask for fewer, or weigh them in an objective of your own."
+        )
+
+
+def _whole(value: Any, what: str, low: int, high: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Number) or not low <= value <= high or value != int(value):  # type: ignore[call-overload,operator]
+        raise InputError(f"{what} is {value}; it must be a whole number from {low} to {high}.")
+    return int(value)  # type: ignore[call-overload,no-any-return]
+
+
+def known_positions(model: Model) -> list[int]:
+    """The positions at which the model has a field. One that was never scanned has none."""
+    if not model.positions:
+        raise InputError(
+            "The model has no radiated field (T), so it knows no positions. Fit measurements that include a scan, or "
+            "optimise R alone with an objective of your own."
+        )
+    network = model.networks[0]
+    return [int(index) for index in np.flatnonzero(network.s[network.s.shape[1] :].any(axis=1))]
+
+
+def locate(model: Model, positions: Iterable[Position] | int, role: str) -> tuple[int, ...]:
+    """The indices of positions that are given by number or in metres."""
+    given: list[Any] = list(positions) if isinstance(positions, Iterable) else [positions]
+    if isinstance(positions, str):
+        raise InputError(f"Give the {role}s as a list of numbers, not as the text {positions!r}.")
+    if not given:
+        return ()
+    known = known_positions(model)
+    indices = [
+        _at_point(model, position, role)
+        if isinstance(position, Iterable) and not isinstance(position, str)
+        else _whole(position, f"A {role}'s position number", 1, model.positions) - 1
+        for position in given
+    ]
+    if twice := sorted({index for index in indices if indices.count(index) > 1}):
+        raise InputError(f"Position {numbered(twice)} is given more than once as a {role}. Name each position once.")
+    if unknown := sorted(set(indices).difference(known)):
+        raise InputError(f"The model has no field at position {numbered(unknown)}. Scan it, or choose another {role}.")
+    return tuple(indices)
+
+
+def _at_point(model: Model, coordinates: Any, role: str) -> int:
+    if model.positions_m is None:
+        raise InputError(
+            f"The model's data had no coordinates (positions_m). Give the {role} by number, from 1 to {model.positions}."
+        )
+    try:
+        point = np.array(coordinates, dtype=float)
+    except (TypeError, ValueError):
+        point = np.zeros(0)
+    if point.shape not in ((2,), (3,)) or not np.isfinite(point).all():
+        raise InputError(f"A {role} in metres needs x and y, or x, y and z; {coordinates} is neither.")
+    distance = np.linalg.norm(model.positions_m[:, : len(point)] - point, axis=1)
+    nearest, matches = int(np.argmin(distance)), np.flatnonzero(distance <= SAME_POINT_M)
+    if len(matches) > 1:
+        raise InputError(f"{_metres(point)} matches positions {numbered(matches)}. Give z too, or the number.")
+    if not len(matches):
+        raise InputError(
+            f"{_metres(point)} is not on the model's grid, and the field is known only where it was measured. The "
+            f"nearest is position {nearest + 1} at {_metres(model.positions_m[nearest])}, "
+            f"{1e3 * distance[nearest]:.4g} mm away."
+        )
+    return nearest
+
+
+def _metres(point: Iterable[float]) -> str:
+    return f"({', '.join(f'{round(value, 6) + 0.0:g}' for value in point)}) m"

@@ -1,0 +1,110 @@
+"""The search for a configuration: coordinate descent from random starts, continued as a tabu search."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmacal.core.arrays import Complex, Ints, Progress, Real, no_progress
+from dmacal.core.beamform.flips import Flips
+from dmacal.core.beamform.objectives import Objective
+from dmacal.core.data.measurements import distinct
+from dmacal.core.errors import InputError
+from dmacal.core.network import Multiport, terminate
+from dmacal.core.plan import random_configs
+
+_GROUP_ENTRIES = 1 << 21  # restarts advance together, in groups of about this many complex numbers
+_BETTER = 1e-10  # a smaller relative gain is rounding
+_FINALISTS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    config: Ints
+    x: Complex
+    score: float
+
+
+def optimise(
+    network: Multiport,
+    objective: Objective,
+    *,
+    fixed: Mapping[int, int] | None = None,
+    restarts: int = 20,
+    patience: int = 0,
+    seed: int = 0,
+    progress: Progress = no_progress,
+) -> Optimum:
+    """The best configuration found, with the elements of `fixed` held in their states.
+
+    Each restart takes the best change of one element until none gains. With `patience` it then goes on through worse
+    configurations, without undoing recent changes, until that many moves in a row bring no new best.
+    """
+    network, fixed = network.referenced, fixed or {}
+    feeds, outputs = network.feeds, objective.outputs(network)
+    free = np.setdiff1d(np.arange(network.elements), list(fixed))
+    configs = random_configs(np.random.default_rng(seed), restarts, network.elements, network.states)
+    configs[:, list(fixed)] = list(fixed.values())
+    scores = np.zeros(restarts)
+    if len(free):
+        ports = network.s.shape[1]
+        held = {feeds + element: network.loads[element, state] for element, state in fixed.items()}
+        s = terminate(network.s[np.r_[:ports, outputs]], held) if held else network.s[np.r_[:ports, outputs]]
+        s = np.vstack([s[feeds + len(free) :], s[feeds : feeds + len(free)]])
+        size = max(1, _GROUP_ENTRIES // (2 * s.size + 4 * len(outputs) * feeds * len(free) * (network.states - 1)))
+        for start in range(0, restarts, size):
+            progress(start, restarts)
+            group = slice(start, start + size)
+            flips = Flips(s, network.loads[free], configs[group, free])
+            configs[group, free], scores[group] = _climb(flips, objective, patience)
+    candidates, index = distinct(configs[np.argsort(-scores, kind="stable")])
+    finalists = candidates[list(dict.fromkeys(index.tolist()))[:_FINALISTS]]
+    # The answer comes from a fresh solve, so no rounding of the search reaches it.
+    settled = [objective.settle(response) for response in network.s[outputs] @ network.incident(finalists)]
+    final = _ranked(np.array([score for score, _ in settled]))
+    best = int(np.argmax(final))
+    if final[best] == -np.inf:
+        raise InputError("The objective is NaN or minus infinity for every configuration that was tried.")
+    return Optimum(finalists[best], settled[best][1], settled[best][0])
+
+
+def _ranked(scores: Real) -> Real:
+    """Scores in which NaN comes last."""
+    ranked: Real = np.fmax(scores, -np.inf)
+    return ranked
+
+
+def _to_beat(scores: Real) -> Real:
+    return scores * (1 + np.copysign(_BETTER, scores))
+
+
+@np.errstate(all="ignore")  # a move onto a resonance of a lossless model scores NaN, and is never taken
+def _climb(flips: Flips, objective: Objective, patience: int) -> tuple[Ints, Real]:
+    """The best configuration that each start reaches, and its score."""
+    count, elements = flips.configs.shape
+    each = np.arange(count)
+    best, best_configs = _ranked(objective.scores(flips.response())), flips.configs.copy()
+    last_move = np.full(count, patience)
+    # Restarts differ in how long a changed element stays barred, since no one length suits every antenna.
+    tenure = np.minimum(3 + flips.configs.sum(axis=1) % 8, elements // 2)
+    barred_until = np.full((count, 1, elements), -1)
+    bar = _to_beat(best)
+    for move in range(100 * (elements * flips.loads.shape[1] + patience)):
+        scores = _ranked(objective.scores(flips.neighbours())).reshape(count, -1, elements)
+        if patience:
+            scores[(barred_until >= move) & (scores <= bar[:, None, None])] = -np.inf
+        scores = scores.reshape(count, -1)
+        choice = scores.argmax(axis=1)
+        reached = scores[each, choice]
+        gained = (reached > bar) & (last_move >= move)
+        last_move[gained] = move + 1 + patience
+        if last_move.max() <= move:
+            break
+        step, element = np.divmod(choice, elements)
+        flips.move(step, element)
+        np.copyto(best, reached, where=gained)
+        np.copyto(best_configs, flips.configs, where=gained[:, None])
+        bar = _to_beat(best)
+        if patience:
+            barred_until[each, 0, element] = move + tenure
+    return best_configs, best
