@@ -1,0 +1,79 @@
+"""The script inside each registered model. MLflow runs this copy, so it uses only what dmacal keeps stable."""
+
+import sys
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+from mlflow.exceptions import MlflowException
+from mlflow.models import ModelSignature, set_model
+from mlflow.pyfunc.model import PythonModel, PythonModelContext
+from mlflow.types.schema import Array, ColSpec, DataType, Object, Property, Schema
+
+_WHOLE, _REAL = Array(DataType.long), Array(DataType.double)
+_FREQUENCY = Property("frequency_hz", DataType.double, required=False)
+_MATRIX = Array(Array(_REAL))  # rows, columns, [re, im]
+
+# Objects, because MLflow refuses a misspelt property but drops a misspelt column without a word.
+_PREDICT = Object([Property("config", _WHOLE), Property("positions", _WHOLE, required=False), _FREQUENCY])
+_BEAMFORM = Object([Property("users", _WHOLE), Property("nulls", _WHOLE, required=False), _FREQUENCY])
+_ANSWERS = {"R": _MATRIX, "T": _MATRIX, "config": _WHOLE, "x": Array(_REAL), "intensity": _REAL}
+SIGNATURE = ModelSignature(
+    inputs=Schema([ColSpec(_PREDICT, "predict", required=False), ColSpec(_BEAMFORM, "beamform", required=False)]),
+    outputs=Schema([ColSpec(kind, name, required=False) for name, kind in _ANSWERS.items()]),
+)
+
+
+def _pairs(values: Any) -> Any:
+    return np.stack([np.real(values), np.imag(values)], axis=-1).tolist()
+
+
+def _whole(values: Any) -> list[int]:
+    return [] if values is None else [int(value) for value in values]
+
+
+class ServedModel(PythonModel):
+    """Each row of a request holds either `predict` or `beamform`, and gets one answer."""
+
+    def load_context(self, context: PythonModelContext) -> None:
+        if find_spec("dmacal") is None:
+            sys.path.append(context.artifacts["code"])
+        from dmacal.core.model_file import read_model
+
+        self.model = read_model(context.artifacts["model"])
+
+    def predict(self, context, model_input, params=None):  # type: ignore[no-untyped-def]  # MLflow reads hints as a schema
+        from dmacal.core.errors import InputError
+
+        answers = []
+        for number, row in enumerate(model_input.to_dict("records") or [{}], start=1):
+            asked = {name: value for name, value in row.items() if isinstance(value, dict)}
+            try:
+                if len(asked) != 1:
+                    raise InputError('Give either "predict": {"config": [...]} or "beamform": {"users": [...]}.')
+                answers.append(
+                    self._predict(**asked["predict"]) if "predict" in asked else self._beamform(**asked["beamform"])
+                )
+            except InputError as error:
+                cause = str(error).replace("--frequency-hz", "frequency_hz")
+                raise MlflowException.invalid_parameter_value(f"Row {number}: {cause}") from None
+        return answers
+
+    def _predict(self, config: Any, positions: Any = None, frequency_hz: float | None = None) -> dict[str, Any]:
+        from dmacal.core.errors import InputError
+
+        count = self.model.positions
+        if wrong := [position for position in _whole(positions) if not 1 <= position <= count]:
+            raise InputError(f"There is no position {wrong[0]}: the model has {count}, numbered from 1.")
+        rows = None if positions is None else [position - 1 for position in _whole(positions)]
+        r, t = self.model.at(frequency_hz).respond(self.model.valid_configs([config]), rows)
+        return {"R": _pairs(r[0]), "T": _pairs(t[0])}
+
+    def _beamform(self, users: Any, nulls: Any = None, frequency_hz: float | None = None) -> dict[str, Any]:
+        from dmacal.jobs.beams import beamform
+
+        beam = beamform(self.model, users=_whole(users), nulls=_whole(nulls), frequency_hz=frequency_hz, track=False)
+        return {"config": _whole(beam.config), "x": _pairs(beam.x), "intensity": np.asarray(beam.intensity).tolist()}
+
+
+set_model(ServedModel())
