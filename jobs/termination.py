@@ -1,0 +1,62 @@
+"""The `terminate` job: the model of an antenna whose auxiliary feeds are left open, shorted or matched."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from dmacal.core.errors import InputError
+from dmacal.core.feeds import REFLECTIONS, terminate_feeds
+from dmacal.core.files import PathLike, require_writable
+from dmacal.core.model import Model
+from dmacal.core.model_file import save_model
+from dmacal.jobs.loading import load_model
+
+
+@dataclass(frozen=True)
+class TerminateResult:
+    """`feeds` are the old numbers, from 1, of the feeds that remain: the new model's feed 1 is `feeds[0]`."""
+
+    terminated: Model = field(repr=False)
+    model: Path | None
+    feeds: list[int]
+    resolved: str | None
+    run_id: str | None = None
+
+
+def terminate(
+    model: PathLike | Model,
+    *,
+    open: Sequence[int] = (),
+    short: Sequence[int] = (),
+    matched: Sequence[int] = (),
+    out: PathLike | None = None,
+    force: bool = False,
+    track: bool = True,
+) -> TerminateResult:
+    """The model that remains when these feeds, numbered from 1, end in ideal loads at the calibration plane."""
+    path = None if out is None else require_writable(out, force=force)
+    ends = {"open": list(map(int, open)), "short": list(map(int, short)), "matched": list(map(int, matched))}
+    named = [feed for feeds in ends.values() for feed in feeds]
+    if not named:
+        raise InputError("No feed is named. List some after --open, --short or --matched, such as --open 2,3.")
+    if twice := [feed for feed in named if named.count(feed) > 1]:
+        raise InputError(f"Feed {twice[0]} is named twice. Give each feed one termination.")
+    full = load_model(model)
+    reduced = terminate_feeds(full, {feed - 1: REFLECTIONS[end] for end, feeds in ends.items() for feed in feeds})
+    kept = [feed for feed in range(1, full.feeds + 1) if feed not in named]
+    # The accuracies were measured with every feed, so they move out of the way. The calibration's verdict stands.
+    earlier = {
+        key: value for key, value in full.info.items() if key.endswith("_db") or key in ("resolved", "terminated")
+    }
+    info = {key: value for key, value in full.info.items() if key not in earlier}
+    reduced = replace(reduced, info=info | {"terminated": ends | {"feeds": kept, "before": earlier}})
+    if path:
+        save_model(reduced, path, force=force)
+    result = TerminateResult(reduced, path, kept, full.info.get("resolved"))
+    if not track:
+        return result
+    from dmacal.jobs.tracking import Record, log
+
+    source = result.resolved or ("in memory" if isinstance(model, Model) else str(model))
+    record = Record("terminate", params=ends | {"model": source}, artifacts=[path] if path else [])
+    return replace(result, run_id=log(record).run_id)
