@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from dmacal.core.arrays import Complex, Ints, Real
 from dmacal.core.data.measurements import ROLES, Measurements, roles_of
+from dmacal.core.data.text import in_file
 from dmacal.core.errors import InputError, numbered
 from dmacal.core.files import PathLike, atomic_write, read_npz
 
@@ -29,10 +30,8 @@ def write_exchange(data: Measurements, path: PathLike) -> None:
 
 def from_arrays(arrays: Arrays, source: str) -> Measurements:
     """A measurement set from exchange arrays. Whatever is wrong with them is named, with `source`."""
-    try:
+    with in_file(source):
         return _measurements(arrays, source)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
 
 
 def to_arrays(data: Measurements) -> dict[str, Any]:
@@ -40,7 +39,7 @@ def to_arrays(data: Measurements) -> dict[str, Any]:
     frequency = 0 if len(data.frequency_hz) == 1 else slice(None)
     arrays: dict[str, Any] = {"configs": data.configs, "R": data.r[:, frequency]}
     if len(data.t):
-        rows, slot = np.unique(data.t_row, return_inverse=True)
+        rows, slot = _scans(data)
         t = np.full((len(rows), len(data.frequency_hz), data.positions, data.feeds), np.nan, dtype=complex)
         t[slot, :, data.t_position] = data.t
         arrays |= {"T": t[:, frequency], "T_index": rows}
@@ -52,6 +51,17 @@ def to_arrays(data: Measurements) -> dict[str, Any]:
         "simulated": np.array(True) if data.simulated else None,
     }
     return arrays | {name: value for name, value in optional.items() if value is not None}
+
+
+def _scans(data: Measurements) -> tuple[Ints, Ints]:
+    """T_index, and the row of the array T for each of `data.t`. A position measured again starts another row."""
+    order = np.lexsort((data.t_position, data.t_row))
+    cell = (data.t_row.astype(np.int64) * data.positions + data.t_position)[order]
+    repeat = np.empty(len(order), dtype=np.int64)
+    repeat[order] = np.arange(len(order)) - np.searchsorted(cell, cell)
+    most = repeat.max() + 1
+    scans, slot = np.unique(data.t_row * most + repeat, return_inverse=True)
+    return scans // most, slot
 
 
 def valid_states(configs: NDArray[Any]) -> Ints:

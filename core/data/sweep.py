@@ -6,9 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dmacal.core.arrays import Complex, Ints, Real
+from dmacal.core.data.measurements import Measurements
+from dmacal.core.data.text import in_file
 from dmacal.core.errors import InputError
 
 Z0_OHM = 50.0
+SIMULATED_MARK = "dmacal: simulated or predicted, not measured"
 SAME_FREQUENCY = 1e-6  # relative; files round their frequencies
 _NOTHING = 1.01e-10  # analysers write 0 or -200 dB for what they did not measure
 
@@ -23,6 +26,7 @@ class Sweep:
     z0: Complex | None = None  # (K, ports); None is 50 Ω
     waves: str = "power"  # scikit-rf's name for the definition of S, which matters where z0 is complex
     in_db: bool = False
+    simulated: bool = False
 
     def select(self, index: Ints) -> "Sweep":
         """These frequencies only."""
@@ -142,3 +146,23 @@ def _unmeasured(out: int, into: int, measured: list[int]) -> str:
     return (
         f"{parameter(out, into)} was not measured (it is absent, or zero throughout), and the model needs it. {remedy}."
     )
+
+
+def frequency_subset(grid_hz: Real, wanted_hz: float | Sequence[float]) -> tuple[Ints, Real]:
+    """The indices and values of the wanted frequencies. Where the grid is unknown, they say what it is."""
+    if not np.isnan(grid_hz).any():
+        index = choose_frequencies(grid_hz, wanted_hz)
+        return index, grid_hz[index]
+    stated = np.atleast_1d(np.asarray(wanted_hz, dtype=float))
+    if len(choose_frequencies(stated, wanted_hz)) != len(grid_hz) or len(stated) != len(grid_hz):
+        raise InputError(f"its {len(grid_hz)} frequencies are not recorded, so --frequency-hz must list them all.")
+    return np.arange(len(stated)), stated
+
+
+def at_frequencies(data: Measurements, wanted_hz: float | Sequence[float] | None) -> Measurements:
+    """A measurement set at the wanted frequencies, or as it is."""
+    if wanted_hz is None:
+        return data
+    with in_file(data.source):
+        index, frequency_hz = frequency_subset(data.frequency_hz, wanted_hz)
+    return replace(data, r=data.r[:, index], t=data.t[:, index], frequency_hz=frequency_hz)

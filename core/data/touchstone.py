@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dmacal.core.data.sweep import Z0_OHM, Sweep, require_sound
+from dmacal.core.data.sweep import SIMULATED_MARK, Z0_OHM, Sweep, require_sound
 from dmacal.core.data.text import in_file, read_text, to_number
 from dmacal.core.errors import InputError
 from dmacal.core.files import PathLike
@@ -28,7 +28,9 @@ def read_touchstone(path: PathLike) -> Sweep:
         require_sound(file.f, file.s)
         z0 = None if (file.z0 == Z0_OHM).all() else file.z0.astype(complex)
         ports = tuple(range(1, file.rank + 1))
-        return Sweep(file.f, file.s, ports, z0, file.s_def or "power", in_db=file.format == "db")
+        return Sweep(
+            file.f, file.s, ports, z0, file.s_def or "power", file.format == "db", SIMULATED_MARK in file.comments
+        )
 
 
 def _tidy(text: str) -> tuple[str, dict[int, str]]:

@@ -1,0 +1,117 @@
+"""Keysight's CSV export: blocks from `BEGIN CH1_DATA` to `END`, with two columns for each S-parameter."""
+
+import csv
+import re
+
+import numpy as np
+
+from dmacal.core.arrays import Complex, Real
+from dmacal.core.data.sweep import Sweep, parameter, require_sound
+from dmacal.core.data.text import in_file, read_text, to_number
+from dmacal.core.errors import InputError
+from dmacal.core.files import PathLike
+
+_HEADER = re.compile(r'["\s]*freq(?:uency)?\s*[(\[]\s*([kmg]?)hz\s*[)\]]', re.IGNORECASE)
+_COLUMN = re.compile(r"s(?:([1-9])([1-9])|(\d+)_(\d+))\s*\(\s*(\w+)\s*\)", re.IGNORECASE)
+_UNITS = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
+
+Line = tuple[int, str]
+Traces = dict[tuple[int, int], dict[str, Real]]  # (out, in) -> "db", "deg", "real", ... -> values
+
+
+def read_keysight_csv(path: PathLike) -> Sweep:
+    """The ports keep the analyser's numbers. The format does not record the impedance, so it is taken as 50 Ω."""
+    text = read_text(path)
+    with in_file(path):
+        traces: Traces = {}
+        grids = [_read_block(block, traces) for block in _blocks(text)]
+        if not all(np.array_equal(grid, grids[0], equal_nan=True) for grid in grids):
+            raise InputError("its channels have different frequencies. Save one channel, or give all the same sweep.")
+        if not traces:
+            raise InputError("it has no column such as S11(REAL) or S11(DB). Save it in the format RI or dB/degrees.")
+        values = {pair: _complex(parameter(*pair), parts) for pair, parts in traces.items()}
+        require_sound(grids[0], np.stack(list(values.values()), axis=1))
+    ports = sorted({port for pair in values for port in pair})
+    s = np.full((len(grids[0]), len(ports), len(ports)), np.nan, dtype=complex)
+    for (out, into), trace in values.items():
+        s[:, ports.index(out), ports.index(into)] = trace
+    return Sweep(grids[0], s, tuple(ports), in_db=any("db" in parts for parts in traces.values()))
+
+
+def _blocks(text: str) -> list[list[Line]]:
+    """Each block's header and rows."""
+    blocks: list[list[Line]] = []
+    begun = inside = False
+    for number, line in enumerate(text.split("\n"), 1):
+        bare = line.strip(' \t\u00a0",;|').upper()
+        if not bare or bare.startswith(("!", "#")):
+            continue
+        if bare.startswith("BEGIN"):
+            begun, inside = True, False
+        elif bare == "END":
+            begun = inside = False
+        elif _HEADER.match(line):
+            blocks.append([(number, line)])
+            inside = True
+        elif inside:
+            blocks[-1].append((number, line))
+    if not blocks:
+        raise InputError("it is not Keysight's CSV export: no line begins with Freq(Hz). Save a frequency sweep.")
+    if begun:
+        raise InputError("it is cut short: its BEGIN has no END. Save or copy it again.")
+    return blocks
+
+
+def _read_block(block: list[Line], traces: Traces) -> Real:
+    """Add a block's columns to `traces`, and return its frequencies."""
+    header = block[0][1].strip()
+    delimiter = next((mark for mark in "\t;,|" if mark in header), " ")
+    try:
+        names, *rows = csv.reader((line.strip() for _, line in block), delimiter=delimiter, skipinitialspace=True)
+    except csv.Error as error:
+        raise InputError(f"it is not valid CSV ({error}). Save it again.") from None
+    if not rows:
+        raise InputError("it has a header but no data. Save the sweep again.")
+    width = max(index for index, name in enumerate(names) if name.strip()) + 1
+    for (number, _), row in zip(block[1:], rows, strict=False):
+        if len(row) < width or any(cell.strip() for cell in row[width:]):
+            raise InputError(f"line {number} has {len(row)} cells, but the header has {width}. Save the file again.")
+    try:
+        table = np.array([row[:width] for row in rows], dtype=float)
+    except ValueError:
+        table = np.array([_numbers(row[:width], number) for (number, _), row in zip(block[1:], rows, strict=False)])
+    for name, values in zip(names[1:width], table.T[1:], strict=True):
+        if match := _COLUMN.fullmatch(name.strip()):
+            pair = int(match[1] or match[3]), int(match[2] or match[4])
+            if not np.array_equal(traces.setdefault(pair, {}).setdefault(match[5].lower(), values), values, True):
+                raise InputError(f"it has two columns {name.strip()} with different values. Save one of them.")
+    unit = _HEADER.match(header)
+    assert unit is not None
+    frequency_hz: Real = table[:, 0] * _UNITS[unit[1].lower()]
+    return frequency_hz
+
+
+def _numbers(cells: list[str], line: int) -> list[float]:
+    values = []
+    for cell in cells:
+        value = to_number(cell)
+        if value is None:
+            raise InputError(f"line {line} has {cell[:30]!r} where a number belongs. Correct or remove it.")
+        values.append(value)
+    return values
+
+
+def _complex(name: str, parts: dict[str, Real]) -> Complex:
+    trace: Complex
+    with np.errstate(all="ignore"):
+        if "real" in parts and "imag" in parts:
+            trace = parts["real"] + 1j * parts["imag"]
+        elif "deg" in parts and parts.keys() & {"db", "mag"}:
+            magnitude = 10 ** (parts["db"] / 20) if "db" in parts else parts["mag"]
+            trace = magnitude * np.exp(1j * np.deg2rad(parts["deg"]))
+        else:
+            raise InputError(
+                f"{name} has only {', '.join(parts).upper()}, but the model needs its magnitude and phase. Save it "
+                "in the format RI or dB/degrees, not as displayed."
+            )
+    return trace

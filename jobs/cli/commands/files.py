@@ -1,0 +1,123 @@
+"""`import` and `export`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dmacal.core.errors import InputError
+from dmacal.jobs.cli.app import Force, Json, app, numbers, show
+
+Frequencies = Annotated[
+    str | None, typer.Option("--frequency-hz", metavar="HZ,...", help="Only these frequencies. Default: all.")
+]
+
+
+def _frequencies(text: str | None) -> list[float] | None:
+    try:
+        return None if text is None else [float(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(f"--frequency-hz is {text!r}; give numbers in Hz, such as 19e9 or 19e9,19.1e9.") from None
+
+
+def _pairs(texts: list[str] | None, option: str, example: str) -> dict[str, str]:
+    pairs = {}
+    for text in texts or []:
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not name or not value or "=" in value or name in pairs:
+            raise InputError(f"{option} is {text!r}; give it once for each array, as in {option} {example}.")
+        pairs[name] = value
+    return pairs
+
+
+def _count(count: int, one: str, many: str = "") -> str:
+    return f"{count} {one if count == 1 else many or one + 's'}"
+
+
+@app.command("import", rich_help_panel="Files")
+def import_(
+    source: Annotated[
+        Path,
+        typer.Argument(
+            metavar="SOURCE", help="A folder of Touchstone or Keysight CSV files, or an .npz, .mat or .parquet."
+        ),
+    ],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The measurement folder to write.")],
+    table: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The folder's table of configurations. Default: configs.csv.")
+    ] = None,
+    feeds: Annotated[
+        str | None, typer.Option(metavar="PORT,...", help="The feeds' ports. Default: all but the probes.")
+    ] = None,
+    probes: Annotated[
+        str | None, typer.Option("--probes", "--probe", metavar="PORT,...", help="The probe's port, or several.")
+    ] = None,
+    frequency_hz: Frequencies = None,
+    elements: Annotated[int | None, typer.Option(help="How many elements there are. Default: as written.")] = None,
+    states: Annotated[
+        str | None, typer.Option(metavar="A,B,...", help="What is written for state 0, 1, ..., such as 0,5 or lo,hi.")
+    ] = None,
+    hex_: Annotated[bool, typer.Option("--hex", help="The configurations are hex, even where they lack 0x.")] = False,
+    reverse: Annotated[bool, typer.Option("--reverse", help="Element 1 comes last, as in the lowest bit.")] = False,
+    name: Annotated[
+        list[str] | None, typer.Option(metavar="ARRAY=NAME", help="An array's name in the file, such as R=S.")
+    ] = None,
+    axes: Annotated[
+        list[str] | None, typer.Option(metavar="ARRAY=AXES", help="An array's axes, such as R=out,in,sweep.")
+    ] = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Turn your own files into a measurement folder."""
+    from dmacal.jobs.console import say
+    from dmacal.jobs.importing import import_data
+
+    result = import_data(
+        source,
+        out=out,
+        table=table,
+        feeds=numbers(feeds, "--feeds"),
+        probes=numbers(probes, "--probes"),
+        frequency_hz=_frequencies(frequency_hz),
+        elements=elements,
+        states=None if states is None else states.split(","),
+        hex=hex_,
+        reverse=reverse,
+        names=_pairs(name, "--name", "R=S"),
+        axes={array: order.split(",") for array, order in _pairs(axes, "--axes", "R=out,in,sweep").items()},
+        force=force,
+    )
+    for note in result.notes:
+        say(note)
+    text = (
+        f"Imported {_count(result.sweeps, 'sweep')} into {result.out}: {_count(result.elements, 'element')} of "
+        f"{result.states} states, {_count(result.feeds, 'feed')}, {_count(result.positions, 'position')}, "
+        f"{_count(result.frequencies, 'frequency', 'frequencies')}."
+    )
+    show(result, text, as_json=as_json)
+
+
+@app.command(rich_help_panel="Files")
+def export(
+    source: Annotated[
+        str,
+        typer.Argument(
+            metavar="DATA|MODEL", help="A measurement folder, an exchange .npz, a model file or models:/NAME@ALIAS."
+        ),
+    ],
+    out: Annotated[
+        Path,
+        typer.Option(metavar="FILE", help="An .npz, .mat, .parquet or .snp file, or a folder for Touchstone files."),
+    ],
+    frequency_hz: Frequencies = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Write measurements, a prediction or a model for other programs."""
+    from dmacal.jobs import exporting
+    from dmacal.jobs.console import say
+
+    result = exporting.export(source, out=out, frequency_hz=_frequencies(frequency_hz), force=force)
+    for note in result.notes:
+        say(note)
+    show(result, f"Wrote {result.out}.", as_json=as_json)
