@@ -1,0 +1,112 @@
+"""The rig file: TOML, checked in full before any instrument is opened."""
+
+import codecs
+import difflib
+import json
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from dmacal.actors.loading import DriverSpec
+from dmacal.actors.rig import VERSION, Rig
+from dmacal.core.errors import InputError
+from dmacal.core.files import PathLike
+
+_MOST_BYTES = 16 << 20
+
+
+def read_rig(path: PathLike) -> Rig:
+    """The rig in a rig file. One error names everything that is wrong with it."""
+    file = Path(path)
+    try:
+        with file.open("rb") as stream:
+            content = stream.read(_MOST_BYTES)
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist. Check the name, or write a rig file with `dmacal init`.") from None
+    except OSError as error:
+        raise InputError(f"Cannot read the rig file {path}: {error.strerror or error}.") from None
+    rig = parse_rig(_tables(_decode(content, str(path)), str(path)), str(path))
+    rig._file = file.absolute()
+    for kind in rig.instruments:
+        try:
+            DriverSpec.of(rig, kind).make()
+        except InputError as error:
+            raise InputError(f"{path}, [{kind}]: {error}") from None
+    return rig
+
+
+def parse_rig(tables: dict[str, Any], source: str) -> Rig:
+    if isinstance(tables.get("version"), int) and tables["version"] > VERSION:
+        raise InputError(f"{source} has rig format {tables['version']}, newer than this dmacal. Upgrade dmacal.")
+    try:
+        return Rig.model_validate(tables)
+    except ValidationError as error:
+        problems = [_explain(problem) for problem in error.errors()]
+        listed = problems[0] if len(problems) == 1 else "".join(f"\n  {problem}" for problem in problems[:12])
+        raise InputError(f"{source}: {listed}") from None
+
+
+def _decode(content: bytes, source: str) -> str:
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif content.count(0) > len(content) // 4:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8-sig"
+    # A code page's letters do no harm in comments; in a value, `_tables` refuses them.
+    text = content.decode(encoding, errors="replace").rstrip("\0\x1a")
+    if "\0" in text:
+        raise InputError(f"{source} is not a text file. Write a rig file with `dmacal init`.")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _tables(text: str, source: str) -> dict[str, Any]:
+    try:
+        tables = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{source} is not valid TOML: {error}. Text goes in straight quotes, and numbers have a decimal point "
+            "and no unit; `dmacal init` writes an example."
+        ) from None
+    if "\ufffd" in repr(tables):
+        raise InputError(f"{source} has a value with letters in an unknown encoding. Save the file as UTF-8.")
+    return tables
+
+
+def _explain(problem: Mapping[str, Any]) -> str:
+    path = problem["loc"]
+    name = "".join(f" entry {part + 1}" if isinstance(part, int) else f".{part}" for part in path).lstrip(".")
+    if problem["type"] == "extra_forbidden":
+        known = _keys(path[:-1])
+        close = difflib.get_close_matches(str(path[-1]).lower(), known, n=1)
+        hint = f"Did you mean {close[0]}?" if close else f"The keys there are {', '.join(known)}."
+        return f"{name} is not a known key. {hint}"
+    if problem["type"] == "missing":
+        return f"{name if len(path) > 1 else f'[{name}]'} is missing. Add it."
+    if problem["type"] == "value_error":
+        return f"{f'in [{name}], ' if name else ''}{problem['ctx']['error']}."
+    if problem["type"] == "model_type":
+        return f"{name} must be a table, headed [{name}]."
+    return f"{name} is {str(problem['input'])[:60]!r}: {problem['msg'][0].lower()}{problem['msg'][1:]}."
+
+
+def _keys(path: tuple[Any, ...]) -> list[str]:
+    table: type[BaseModel] = Rig
+    for part in path:
+        annotation: Any = table.model_fields[part].annotation
+        table = (get_args(annotation) or (annotation,))[0]
+    return list(table.model_fields)
+
+
+def rig_text(tables: Mapping[str, Any], heading: str = "") -> str:
+    """Tables of plain JSON values, as TOML."""
+    lines = [f"[{heading}]"] if heading else []
+    plain = {key: value for key, value in tables.items() if value is not None and not isinstance(value, dict)}
+    lines += [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in plain.items()]
+    nested = [(f"{heading}.{key}".lstrip("."), value) for key, value in tables.items() if isinstance(value, dict)]
+    return "\n".join([*lines, "", *(rig_text(value, name) for name, value in nested)])
