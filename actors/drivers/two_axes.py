@@ -1,0 +1,135 @@
+"""What the stages' drivers share: a move has ended only when the stage says so and stands at the target."""
+
+import time
+from abc import abstractmethod
+from collections.abc import Callable
+from contextlib import suppress
+
+from dmacal.actors.drivers.base import Driver
+from dmacal.actors.drivers.protocols import InstrumentError, InstrumentRefusal
+from dmacal.actors.drivers.serial_link import SerialLink
+
+Point = tuple[float, float]
+
+WAIT_S = 0.25  # the longest that `arrived` waits for a move to end
+
+
+def wait_until(done: Callable[[], bool], seconds: float) -> bool:
+    """Poll, quickly at first, for at most so long."""
+    end, pause = time.monotonic() + seconds, 0.001
+    while not done():
+        if time.monotonic() >= end:
+            return False
+        time.sleep(pause)
+        pause = min(2 * pause, 0.02)
+    return True
+
+
+def _mm(point: Point) -> str:
+    return f"({1e3 * point[0]:.3f}, {1e3 * point[1]:.3f}) mm"
+
+
+class TwoAxes(Driver):
+    _travel_m: list[Point]  # the lowest and highest coordinate of each axis, as the stage reports them
+
+    def __init__(self, name: str, link: SerialLink, *, tolerance_m: float, motion_timeout_s: float) -> None:
+        super().__init__(name, link)
+        self._link = link
+        self._tolerance_m, self._motion_timeout_s = tolerance_m, motion_timeout_s
+        self._target: Point | None = None
+        self._resting_at: Point | None = None
+        self._move_deadline: float | None = None
+
+    def connect(self) -> str:
+        self._target = self._resting_at = self._move_deadline = None
+        return super().connect()
+
+    def home(self) -> None:
+        with self._exchange():
+            self._end_move()
+            self._target = self._resting_at = None
+            self._home()
+            self._rest()
+
+    def start_move(self, x_m: float, y_m: float) -> None:
+        with self._exchange():
+            for axis, value, (low, high) in zip("xy", (x_m, y_m), self._travel_m, strict=True):
+                if not low - 1e-9 <= value <= high + 1e-9:
+                    raise InstrumentRefusal(
+                        f"{axis} = {value:g} m is outside its travel, {low:g} to {high:g} m in its own coordinates. "
+                        "Move the grid, or correct the travel that is stored in the stage"
+                    )
+            self._end_move()
+            self._resting_at = None
+            self._begin((x_m, y_m))
+            self._target, self._move_deadline = (x_m, y_m), time.monotonic() + self._motion_timeout_s
+
+    def arrived(self) -> bool:
+        with self._exchange():
+            if self._move_deadline is not None:
+                if not self._ended():
+                    if time.monotonic() > self._move_deadline:
+                        self._brake()
+                        raise InstrumentError(f"still moving after `motion_timeout_s` = {self._motion_timeout_s:g} s")
+                    return False
+                self._move_deadline, self._resting_at = None, self._target
+            here = self._rest()
+            if self._target is not None:
+                self._require_near(here, self._target)
+            return True
+
+    def position(self) -> Point:
+        with self._exchange():
+            return self._rest() if self._move_deadline is None else self._read()
+
+    def stop(self) -> None:
+        if self._in_step:
+            with suppress(InstrumentError), self._exchange():
+                self._halt()
+                self._move_deadline = self._resting_at = None
+                return
+        # A stage must be stoppable after a fault too: brake unheard, then connect, which halts it and makes sure.
+        with suppress(InstrumentError):
+            self._brake()
+        self.connect()
+
+    def _end_move(self) -> None:
+        if self._move_deadline is not None:
+            self._halt()
+            self._move_deadline = None
+
+    def _rest(self) -> Point:
+        """Where it stands. No checksum guards a position, so each is compared with what is known, or read twice."""
+        known = self._resting_at or self._read()
+        here = self._read()
+        self._require_near(here, known)
+        self._resting_at = known
+        return here
+
+    def _require_near(self, here: Point, due: Point) -> None:
+        if max(abs(here[0] - due[0]), abs(here[1] - due[1])) > self._tolerance_m:
+            raise InstrumentError(f"it is at {_mm(here)} instead of {_mm(due)}")
+
+    @abstractmethod
+    def _home(self) -> None:
+        """Find the reference, and return when that is done."""
+
+    @abstractmethod
+    def _begin(self, target: Point) -> None:
+        """Start a move."""
+
+    @abstractmethod
+    def _ended(self) -> bool:
+        """Whether the move is over, after waiting up to WAIT_S for that."""
+
+    @abstractmethod
+    def _read(self) -> Point:
+        """The position; raises if the stage has a fault or no reference."""
+
+    @abstractmethod
+    def _brake(self) -> None:
+        """Send the order to stop, and read nothing."""
+
+    @abstractmethod
+    def _halt(self) -> None:
+        """Stop, and return when it stands."""

@@ -1,0 +1,131 @@
+"""SCPI over pyvisa: text queries, binary blocks and the error queue."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import cast
+
+import numpy as np
+import pyvisa
+from pyvisa.constants import StatusCode
+from pyvisa.resources import MessageBasedResource
+
+from dmacal.actors.drivers.base import NoReply, text
+from dmacal.actors.drivers.protocols import InstrumentError, InstrumentRefusal
+from dmacal.core.arrays import Real
+
+
+def error_code(entry: str) -> int:
+    """The code of an entry of the error queue; 0 for none."""
+    match = re.fullmatch(r"""([+-]?\d+), ?["'].*["']""", entry)
+    if not match:
+        raise InstrumentError(f"expected an entry of the error queue, but the reply was {entry[:80]!r}")
+    return int(match[1])
+
+
+class VisaLink:
+    def __init__(self, resource: str, *, backend: str, timeout_s: float) -> None:
+        self.timeout_s = timeout_s
+        self._address, self._backend = resource, backend
+        # HiSLIP, VXI-11, GPIB and USB mark the end of each message; a raw socket is only a stream of bytes.
+        self._stream = resource.upper().endswith("::SOCKET")
+        self._resource: MessageBasedResource | None = None
+        self._waits_s = 0.0
+        self._after_block = False
+
+    def open(self) -> None:
+        try:
+            manager = pyvisa.ResourceManager(self._backend)
+        except (OSError, ValueError) as error:
+            raise InstrumentRefusal(f'no VISA library ({error}). Set `backend` to "@py"') from error
+        try:
+            resource = manager.open_resource(self._address, open_timeout=max(1, round(1000 * self.timeout_s)))
+            self._resource = cast(MessageBasedResource, resource)
+            self._waits_s, self._after_block = 0.0, False
+            self._resource.read_termination = "\n" if self._stream else None
+            self._allow(self._resource, self.timeout_s)
+            if not self._stream:  # on a socket it proves nothing, and never returns if the peer has gone
+                self._resource.clear()
+        except Exception as error:  # pyvisa-py raises plain Exception too
+            raise InstrumentError(
+                f"cannot open it ({error}). Check `resource` (such as TCPIP0::HOST::hislip0::INSTR), the network, "
+                "and that remote control is switched on"
+            ) from error
+
+    def close(self) -> None:
+        resource, self._resource = self._resource, None
+        if resource is not None:
+            with suppress(Exception):
+                resource.close()
+
+    def query(self, *lines: str, extra_s: float = 0.0) -> str:
+        """Send these lines, of which only the last has a reply, and return that."""
+        with self._asking(lines, extra_s) as resource:
+            reply = resource.read_raw()
+            if self._after_block and not reply.strip():
+                reply = resource.read_raw()
+            self._after_block = False
+        return text(reply)
+
+    def set(self, command: str) -> None:
+        """Send a command, and raise if it leaves an error in the queue."""
+        entry = self.query(command, "SYST:ERR?")
+        if code := error_code(entry):
+            passing = -499 <= code <= -300  # the device's own troubles, and interrupted queries
+            raise (InstrumentError if passing else InstrumentRefusal)(f"{command} gave the error {entry}")
+
+    def block(self, query: str, count: int) -> Real:
+        """A block of `count` little-endian doubles. Follow it with a `query`, which takes the LF if there is one."""
+        with self._asking([query], extra_s=8 * count / 1e6) as resource:
+            if self._stream:
+                header = resource.read_bytes(2)
+                header += resource.read_bytes(_digits(header, query))
+                body = resource.read_bytes(_length(header, query, count))
+                self._after_block = True
+            else:
+                reply = resource.read_raw()
+                start = 2 + _digits(reply[:2], query)
+                end = start + _length(reply[:start], query, count)
+                body = reply[start:end]
+                if len(reply) < end or reply[end:].strip():
+                    raise InstrumentError(f"the reply to {query} is not as long as its header says")
+        return np.frombuffer(body, "<f8")
+
+    def _allow(self, resource: MessageBasedResource, seconds: float) -> None:
+        if seconds != self._waits_s:
+            resource.timeout, self._waits_s = max(1.0, 1000 * seconds), seconds
+
+    @contextmanager
+    def _asking(self, lines: tuple[str, ...] | list[str], extra_s: float) -> Iterator[MessageBasedResource]:
+        resource = self._resource
+        if resource is None:
+            raise InstrumentError("the link is closed")
+        try:
+            self._allow(resource, self.timeout_s + extra_s)
+            # One write on a socket: a second one would wait for a delayed acknowledgement of the first.
+            for message in ["\n".join(lines)] if self._stream else lines:
+                resource.write_raw(f"{message}\n".encode())
+            yield resource
+        except InstrumentError:
+            raise
+        except Exception as error:  # each of pyvisa-py's protocols has errors of its own
+            asked = "; ".join(lines)[:60]
+            if isinstance(error, pyvisa.VisaIOError) and error.error_code == StatusCode.error_timeout:
+                raise NoReply(f"no reply to {asked} within {self._waits_s:.3g} s") from error
+            raise InstrumentError(
+                f"no link at {asked} ({error}). Check `resource`, the network, and that remote control is switched on"
+            ) from error
+
+
+def _digits(start: bytes, query: str) -> int:
+    if not re.fullmatch(rb"#[1-9]", start):
+        raise InstrumentError(f"the reply to {query} is no binary block; was the analyser reset?")
+    return int(start[1:])
+
+
+def _length(header: bytes, query: str, count: int) -> int:
+    if not header[2:].isdigit() or int(header[2:]) != 8 * count:
+        raise InstrumentError(
+            f"the reply to {query} starts {header!r}, but {8 * count} bytes were due; was the analyser preset?"
+        )
+    return 8 * count
