@@ -43,7 +43,7 @@ def split_random(data: Measurements, seed: int) -> tuple[Pairs, Pairs]:
         )
     r, _ = group_means(data.r[random, 0], group, len(configs))
     order = np.random.default_rng(seed).permutation(len(configs))
-    held, kept = np.split(order, [min(VALIDATION, len(configs) // 2)])
+    held, kept = np.split(order, [VALIDATION if len(configs) > VALIDATION else len(configs) // 2])
     return Pairs(configs[kept], r[kept]), Pairs(configs[held], r[held])
 
 
