@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, model_validator
 
 from dmacal.actors.drivers.protocols import Stimulus
 from dmacal.core.arrays import Ints, Real
@@ -47,7 +47,7 @@ class Antenna(Table):
 
 
 class Instrument(Table):
-    driver: str
+    driver: Annotated[str, AfterValidator(lambda name: name.strip() if ":" in name else name.strip().lower())]
     settings: dict[str, Any] = {}
     deadline_s: Deadline = 60.0  # for a driver that hangs; the built-in ones give up sooner by themselves
 

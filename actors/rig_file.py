@@ -3,6 +3,7 @@
 import codecs
 import difflib
 import json
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -62,6 +63,7 @@ def _decode(content: bytes, source: str) -> str:
     text = content.decode(encoding, errors="replace").rstrip("\0\x1a")
     if "\0" in text:
         raise InputError(f"{source} is not a text file. Write a rig file with `dmacal init`.")
+    text = text.replace("\xa0", " ")  # no-break spaces come with text copied from a web page
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -69,9 +71,12 @@ def _tables(text: str, source: str) -> dict[str, Any]:
     try:
         tables = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
+        at = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(at[1]) - 1].strip()[:80] if at else ""
+        remedy = "Text goes in straight quotes, and numbers have a decimal point and no unit"
         raise InputError(
-            f"{source} is not valid TOML: {error}. Text goes in straight quotes, and numbers have a decimal point "
-            "and no unit; `dmacal init` writes an example."
+            f"{source} is not valid TOML: {error}{f': {line!r}' if line else ''}. "
+            + ("Save the file as UTF-8." if "\ufffd" in line else f"{remedy}; `dmacal init` writes an example.")
         ) from None
     if "\ufffd" in repr(tables):
         raise InputError(f"{source} has a value with letters in an unknown encoding. Save the file as UTF-8.")

@@ -49,6 +49,9 @@ def read_folder(path: PathLike) -> Measurements:
     if not batches:
         raise InputError(f"{folder} holds no sweeps yet. Run `dmacal acquire` again to measure them.")
     data = from_batches(batches, manifest, str(path))
+    misplaced = data.positions_m is not None and len(data.positions_m) != data.positions
+    if misplaced or data.t_position.max(initial=-1) >= data.positions:
+        raise InputError(f"{folder / MANIFEST} is damaged: its positions do not match the sweeps'. Copy it again.")
     return _in_plan_order(data) if manifest.plan and (np.diff(data.sweeps) < 0).any() else data
 
 
