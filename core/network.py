@@ -6,9 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from dmacal.core.arrays import Complex, Ints
+from dmacal.core.arrays import Bools, Complex, Ints
 
 _BATCH_ENTRIES = 1 << 18  # matrix entries in one batch of solves: a few megabytes, which stay in cache
+_SOLVE_ENTRIES = 1 << 15  # fewer for a prediction, which then never waits for fresh memory
+_RESPOND_ROWS = 1024  # W is far larger than R, so it is never held for all the configurations
+_NO_LOAD = 1e-150  # an element that reflects less drops out, as in state 0
 
 
 def terminate(s: Complex, reflections: Mapping[int, complex]) -> Complex:
@@ -25,12 +28,12 @@ def terminate(s: Complex, reflections: Mapping[int, complex]) -> Complex:
     return reduced
 
 
-def on_batches(configs: Ints) -> Iterator[tuple[Ints, Ints]]:
+def on_batches(configs: Ints | Bools, entries: int = _BATCH_ENTRIES) -> Iterator[tuple[Ints, Ints]]:
     """Batches of configurations with equally many elements on: their rows (B,), and those elements (B, count)."""
     counts = np.count_nonzero(configs, axis=1)
     for count in np.unique(counts[counts > 0]):
         group = np.flatnonzero(counts == count)
-        size = max(1, _BATCH_ENTRIES // int(count) ** 2)
+        size = max(1, entries // int(count) ** 2)
         for start in range(0, len(group), size):
             rows = group[start : start + size]
             yield rows, np.nonzero(configs[rows])[1].reshape(len(rows), count)
@@ -94,15 +97,15 @@ class Multiport:
     def incident(self, configs: Ints) -> Complex:
         """W (Q, feeds + elements, feeds): the waves into the ports of `referenced`, for a unit wave into each feed."""
         network, feeds = self.referenced, self.feeds
-        coupling, drive = np.ascontiguousarray(network.block("MM")), network.block("MF")
+        # Transposed, so that each system is gathered in the order in which LAPACK reads it.
+        coupling, drive = np.negative(network.block("MM").T, order="C"), network.block("MF")
+        loads = network.loads[np.arange(self.elements), np.asarray(configs, dtype=np.intp)]
         w = np.zeros((len(configs), self.s.shape[1], feeds), dtype=complex)
         w[:, :feeds] = np.eye(feeds)
-        for rows, on in on_batches(configs):
-            loads = network.loads[on, configs[rows[:, None], on]][:, :, None]
+        for rows, on in on_batches(abs(loads) > _NO_LOAD, _SOLVE_ENTRIES):
             system = coupling.take(on[:, :, None] * self.elements + on[:, None, :])
-            system *= -loads
-            system.reshape(len(rows), -1)[:, :: on.shape[1] + 1] += 1
-            w[rows[:, None], feeds + on] = np.linalg.solve(system, loads * drive[on])
+            system.reshape(len(rows), -1)[:, :: on.shape[1] + 1] += 1 / loads[rows[:, None], on]
+            w[rows[:, None], feeds + on] = np.linalg.solve(system.mT, drive[on])
         return w
 
     def reflect(self, configs: Ints) -> Complex:
@@ -113,5 +116,10 @@ class Multiport:
         """R (Q, feeds, feeds) and T (Q, positions, feeds), at every position unless some are named."""
         s, ports = self.referenced.s, self.s.shape[1]
         radiating = s[ports:] if positions is None else s[ports:][np.asarray(positions, dtype=int)]
-        w = self.incident(configs)
-        return s[: self.feeds] @ w, radiating @ w
+        r = np.empty((len(configs), self.feeds, self.feeds), dtype=complex)
+        t = np.empty((len(configs), len(radiating), self.feeds), dtype=complex)
+        for start in range(0, len(configs), _RESPOND_ROWS):
+            rows = slice(start, start + _RESPOND_ROWS)
+            w = self.incident(configs[rows])
+            r[rows], t[rows] = s[: self.feeds] @ w, radiating @ w
+        return r, t
