@@ -48,7 +48,7 @@ class _Worker:
         with self.process.stdout as lines, suppress(ValueError):
             for line in lines:
                 self.replies.put(json.loads(line))
-        self.replies.put({"error": "the process that runs MLflow ended"})
+        self.replies.put({"error": "the process that runs MLflow ended", "ended": True})
 
     def ask(self, request: dict[str, Any]) -> dict[str, Any]:
         assert self.process.stdin
@@ -60,7 +60,10 @@ class _Worker:
             try:
                 reply = self.replies.get(timeout=patience)
             except queue.Empty:
+                self.stop()
                 return {"error": f"no answer in {patience:.0f} s"}
+            if "ended" in reply:
+                self.stop()
             if "patience" not in reply:
                 return reply
             patience = reply["patience"] or _LOCAL_S
@@ -128,5 +131,4 @@ def call(operation: str, **arguments: Any) -> Any:
             return reply["result"]
         if "refused" in reply:
             raise InputError(settings.without_passwords(reply["refused"]))
-        stop()
         raise StoreError(settings.without_passwords(reply["error"]))

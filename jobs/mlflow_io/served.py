@@ -2,24 +2,24 @@
 
 import sys
 from importlib.util import find_spec
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from mlflow.exceptions import MlflowException
 from mlflow.models import ModelSignature, set_model
 from mlflow.pyfunc.model import PythonModel, PythonModelContext
-from mlflow.types.schema import Array, ColSpec, DataType, Object, Property, Schema
+from mlflow.types.schema import AnyType, Array, ColSpec, DataType, Object, Property, Schema
 
 _WHOLE, _REAL = Array(DataType.long), Array(DataType.double)
-_FREQUENCY = Property("frequency_hz", DataType.double, required=False)
 _MATRIX = Array(Array(_REAL))  # rows, columns, [re, im]
-
-# Objects, because MLflow refuses a misspelt property but drops a misspelt column without a word.
-_PREDICT = Object([Property("config", _WHOLE), Property("positions", _WHOLE, required=False), _FREQUENCY])
-_BEAMFORM = Object([Property("users", _WHOLE), Property("nulls", _WHOLE, required=False), _FREQUENCY])
+# The frequency is no double, which would refuse 19000000000: many JSON writers cannot give that a decimal point.
+_FIELDS = {"config": _WHOLE, "positions": _WHOLE, "users": _WHOLE, "nulls": _WHOLE, "frequency_hz": AnyType()}
 _ANSWERS = {"R": _MATRIX, "T": _MATRIX, "config": _WHOLE, "x": Array(_REAL), "intensity": _REAL}
+# One column of objects, because MLflow refuses a misspelt property but drops a misspelt column without a word.
+_REQUEST = Object([Property(name, kind, required=False) for name, kind in _FIELDS.items()])
 SIGNATURE = ModelSignature(
-    inputs=Schema([ColSpec(_PREDICT, "predict", required=False), ColSpec(_BEAMFORM, "beamform", required=False)]),
+    inputs=Schema([ColSpec(_REQUEST, "request")]),
     outputs=Schema([ColSpec(kind, name, required=False) for name, kind in _ANSWERS.items()]),
 )
 
@@ -33,7 +33,7 @@ def _whole(values: Any) -> list[int]:
 
 
 class ServedModel(PythonModel):
-    """Each row of a request holds either `predict` or `beamform`, and gets one answer."""
+    """A request with `config` gets a prediction, and one with `users` a beam."""
 
     def load_context(self, context: PythonModelContext) -> None:
         if find_spec("dmacal") is None:
@@ -46,17 +46,20 @@ class ServedModel(PythonModel):
         from dmacal.core.errors import InputError
 
         answers = []
-        for number, row in enumerate(model_input.to_dict("records") or [{}], start=1):
-            asked = {name: value for name, value in row.items() if isinstance(value, dict)}
+        for number, request in enumerate(model_input["request"], start=1):
             try:
-                if len(asked) != 1:
-                    raise InputError('Give either "predict": {"config": [...]} or "beamform": {"users": [...]}.')
-                answers.append(
-                    self._predict(**asked["predict"]) if "predict" in asked else self._beamform(**asked["beamform"])
-                )
+                given = {name: value for name, value in (request or {}).items() if value is not None}
+                if not isinstance(given.get("frequency_hz", 0), Real):
+                    raise InputError("frequency_hz must be a number, such as 19e9.")
+                if "config" in given and not given.keys() & {"users", "nulls"}:
+                    answers.append(self._predict(**given))
+                elif "users" in given and not given.keys() & {"config", "positions"}:
+                    answers.append(self._beamform(**given))
+                else:
+                    raise InputError("Give either config (and positions) to predict, or users (and nulls) to beamform.")
             except InputError as error:
                 cause = str(error).replace("--frequency-hz", "frequency_hz")
-                raise MlflowException.invalid_parameter_value(f"Row {number}: {cause}") from None
+                raise MlflowException.invalid_parameter_value(f"Request {number}: {cause}") from None
         return answers
 
     def _predict(self, config: Any, positions: Any = None, frequency_hz: float | None = None) -> dict[str, Any]:

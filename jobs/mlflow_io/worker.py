@@ -22,7 +22,8 @@ def _cause(error: BaseException) -> str:
             return deepest.strerror + (f": {deepest.filename}" if deepest.filename else "")
         if isinstance(deepest, ConnectionError):
             return "the connection was dropped"
-        deepest = deepest.__cause__ or deepest.__context__
+        wrapped = (part for part in deepest.args if isinstance(part, BaseException))  # as urllib3 passes them on
+        deepest = deepest.__cause__ or deepest.__context__ or next(wrapped, None)
     return re.sub(r"\s+", " ", str(error)).strip(" .")[:500] or type(error).__name__
 
 
