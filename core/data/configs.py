@@ -143,7 +143,7 @@ def _numbered_columns(table: Table, candidates: list[int]) -> list[int]:
 
 def _refuse_counter(values: NDArray[Any], used: list[int]) -> None:
     """A row number or a position, with no name to tell it by, would pass for an element with many states."""
-    counts = [len({to_number(cell) for cell in set(column)}) for column in values.T.tolist()]
+    counts = [len({to_number(cell) for cell in set(column)} - {None}) for column in values.T.tolist()]
     for edge, rest in ((0, counts[1:]), (-1, counts[:-1])):
         if rest and counts[edge] > max(2, *rest):
             raise InputError(

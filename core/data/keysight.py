@@ -11,7 +11,7 @@ from dmacal.core.data.text import in_file, read_text, to_number
 from dmacal.core.errors import InputError
 from dmacal.core.files import PathLike
 
-_HEADER = re.compile(r'["\s]*freq(?:uency)?\s*[(\[]\s*([kmg]?)hz\s*[)\]]', re.IGNORECASE)
+_HEADER = re.compile(r"freq(?:uency)?\s*[(\[]\s*([kmg]?)hz\s*[)\]]", re.IGNORECASE)
 _COLUMN = re.compile(r"s(?:([1-9])([1-9])|(\d+)_(\d+))\s*\(\s*(\w+)\s*\)", re.IGNORECASE)
 _UNITS = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 
@@ -48,15 +48,15 @@ def _blocks(text: str) -> list[list[Line]]:
             continue
         if bare.startswith("BEGIN"):
             begun, inside = True, False
-        elif bare == "END":
+        elif re.match(r"END\b", bare):
             begun = inside = False
-        elif _HEADER.match(line):
+        elif _HEADER.search(line):
             blocks.append([(number, line)])
             inside = True
         elif inside:
             blocks[-1].append((number, line))
     if not blocks:
-        raise InputError("it is not Keysight's CSV export: no line begins with Freq(Hz). Save a frequency sweep.")
+        raise InputError("it is not Keysight's CSV export: it has no column Freq(Hz). Save a frequency sweep.")
     if begun:
         raise InputError("it is cut short: its BEGIN has no END. Save or copy it again.")
     return blocks
@@ -67,7 +67,7 @@ def _read_block(block: list[Line], traces: Traces) -> Real:
     header = block[0][1].strip()
     delimiter = next((mark for mark in "\t;,|" if mark in header), " ")
     try:
-        names, *rows = csv.reader((line.strip() for _, line in block), delimiter=delimiter, skipinitialspace=True)
+        names, *rows = csv.reader((line.strip(" ") for _, line in block), delimiter=delimiter, skipinitialspace=True)
     except csv.Error as error:
         raise InputError(f"it is not valid CSV ({error}). Save it again.") from None
     if not rows:
@@ -76,29 +76,26 @@ def _read_block(block: list[Line], traces: Traces) -> Real:
     for (number, _), row in zip(block[1:], rows, strict=False):
         if len(row) < width or any(cell.strip() for cell in row[width:]):
             raise InputError(f"line {number} has {len(row)} cells, but the header has {width}. Save the file again.")
-    try:
-        table = np.array([row[:width] for row in rows], dtype=float)
-    except ValueError:
-        table = np.array([_numbers(row[:width], number) for (number, _), row in zip(block[1:], rows, strict=False)])
-    for name, values in zip(names[1:width], table.T[1:], strict=True):
-        if match := _COLUMN.fullmatch(name.strip()):
-            pair = int(match[1] or match[3]), int(match[2] or match[4])
-            if not np.array_equal(traces.setdefault(pair, {}).setdefault(match[5].lower(), values), values, True):
-                raise InputError(f"it has two columns {name.strip()} with different values. Save one of them.")
-    unit = _HEADER.match(header)
-    assert unit is not None
-    frequency_hz: Real = table[:, 0] * _UNITS[unit[1].lower()]
+    lines, frequency_hz = [number for number, _ in block[1:]], None
+    for name, cells in zip(map(str.strip, names[:width]), zip(*rows, strict=False), strict=False):
+        if unit := _HEADER.fullmatch(name):
+            frequency_hz = _numbers(cells, lines) * _UNITS[unit[1].lower()]
+        elif match := _COLUMN.fullmatch(name):
+            values = _numbers(cells, lines)
+            parts = traces.setdefault((int(match[1] or match[3]), int(match[2] or match[4])), {})
+            if not np.array_equal(parts.setdefault(match[5].lower(), values), values, equal_nan=True):
+                raise InputError(f"it has two columns {name} with different values. Save one of them.")
+    if frequency_hz is None:
+        raise InputError(f"line {block[0][0]} has no column named just Freq(Hz). Save the file again.")
     return frequency_hz
 
 
-def _numbers(cells: list[str], line: int) -> list[float]:
-    values = []
-    for cell in cells:
-        value = to_number(cell)
-        if value is None:
-            raise InputError(f"line {line} has {cell[:30]!r} where a number belongs. Correct or remove it.")
-        values.append(value)
-    return values
+def _numbers(cells: tuple[str, ...], lines: list[int]) -> Real:
+    values = [to_number(cell) for cell in cells]
+    if None in values:
+        row = values.index(None)
+        raise InputError(f"line {lines[row]} has {cells[row][:30]!r} where a number belongs. Correct or remove it.")
+    return np.array(values, dtype=float)
 
 
 def _complex(name: str, parts: dict[str, Real]) -> Complex:

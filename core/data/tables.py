@@ -12,6 +12,8 @@ from dmacal.core.files import PathLike
 SWITCH_WORDS = {"false": 0, "true": 1, "off": 0, "on": 1, "no": 0, "yes": 1}
 SWEEP_FILE = re.compile(r".*\.(s\d+p|ts|csv)", re.IGNORECASE)
 _HEX = re.compile(r"[0-9a-f]+", re.IGNORECASE)
+# Not a column named #, nor a spreadsheet's #N/A or #REF!, which stands where data was.
+_COMMENT = re.compile(r'"?[#!%](?![,;\t"]|N/A|[A-Z/0]+[!?])')
 _BLANKS = " \t\u00a0\u202f\u200b\u3000"
 _LOOK_AHEAD = 200  # rows that decide the delimiter and the header
 
@@ -36,7 +38,7 @@ def read_table(path: PathLike) -> Table:
     stated = re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE)  # Excel's way to name the delimiter
     if stated:
         lines[0] = ""
-    comments = {number: line for number, line in enumerate(lines, 1) if re.match(r'"?[#!%](?![,;\t"])', line)}
+    comments = {number: line for number, line in enumerate(lines, 1) if _COMMENT.match(line)}
     lines = ["" if number in comments else line for number, line in enumerate(lines, 1)]
     try:
         delimiter = stated[1] if stated else _delimiter(lines)
@@ -97,6 +99,12 @@ def _names_columns(cells: list[str], below: list[Row]) -> bool:
     """Whether a row is words: some cell is a name that stands over values, or no cell could be a value."""
     if any(SWEEP_FILE.fullmatch(cell) for cell in cells[1:]) or (len(cells) > 1 and SWEEP_FILE.fullmatch(cells[0])):
         return False
+    numbers = [to_number(cell) for cell in cells if _plain([cell])]
+    counting = len(numbers) > 1 and numbers in ([*range(len(numbers))], [*range(1, len(numbers) + 1)])
+    if 2 * len(numbers) >= len(cells) and not counting:
+        return False  # data with a stray word in it
+    if not below and len(cells) > 1:
+        return not any(map(_is_value, cells))
     for index, cell in enumerate(cells):
         under = [row[index] for _, row in below if index < len(row) and row[index]]
         if not cell or _is_value(cell):
