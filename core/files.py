@@ -4,7 +4,7 @@ import os
 import secrets
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -17,9 +17,14 @@ from dmacal.core.errors import DmacalError, InputError
 PathLike = str | os.PathLike[str]
 
 
-def require_writable(path: PathLike, *, force: bool) -> Path:
-    """Refuse an output file that is in the way or cannot be made. Call it before the work, not after."""
+def require_writable(path: PathLike, *, force: bool, inputs: Iterable[PathLike] = ()) -> Path:
+    """Refuse an output file that is in the way or cannot be made. Call it before the work, not after.
+
+    Not even `force` replaces one of the job's own `inputs`.
+    """
     target = Path(path)
+    if target.is_file() and any(Path(given).exists() and target.samefile(given) for given in inputs):
+        raise InputError(f"{target} is an input of this command, and would be lost. Choose another name to write.")
     if target.is_dir():
         raise InputError(f"{target} is a folder. Name a file to write.")
     if target.exists() and not force:

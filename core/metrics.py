@@ -7,8 +7,10 @@ import numpy as np
 from dmacal.core.arrays import Complex, Ints, power
 from dmacal.core.data.measurements import Measurements, distinct, group_means
 from dmacal.core.model import Model
+from dmacal.core.network import Multiport
 
 CAP_DB = 300.0  # stands for "no error at all", which JSON could not hold
+_CHUNK_ENTRIES = 1 << 21  # of W at one time, so that memory does not grow with the sweeps
 _UNPOOLED_ROWS = 10  # with fewer, one entry's ratio of deviations is biased high
 
 
@@ -53,18 +55,28 @@ def zeta_t_db(measured: Complex, predicted: Complex, position: Ints) -> tuple[fl
     return decibels(float((np.sqrt(signal) / np.maximum(np.sqrt(error), 1e-150)).mean())), pooled
 
 
-def predict_like(model: Model, data: Measurements) -> tuple[Complex, Complex]:
-    """What the model expects for `data.r` and `data.t`. A model without positions gives no rows of T."""
+def predict_network(network: Multiport, data: Measurements) -> tuple[Complex, Complex]:
+    """What a network expects for `data.r` and `data.t`, without their frequency axis. One without positions gives
+    no rows of T."""
     configs, index = distinct(data.configs)
-    scans = len(data.t) if model.positions else 0
-    r, t = np.empty_like(data.r), np.empty_like(data.t[:scans])
-    for k, network in enumerate(model.networks):
-        s, w = network.referenced.s, network.incident(configs)
-        r[:, k] = (s[: model.feeds] @ w)[index]
-        for position in np.unique(data.t_position[:scans]):
-            here = np.flatnonzero(data.t_position == position)
-            t[here, k] = s[s.shape[1] + position] @ w[index[data.t_row[here]]]
-    return r, t
+    s, feeds = network.referenced.s, network.feeds
+    scanned = index[data.t_row] if network.positions else index[:0]
+    r, t = np.empty((len(configs), feeds, feeds), dtype=complex), np.empty((len(scanned), feeds), dtype=complex)
+    size = max(1, _CHUNK_ENTRIES // (s.shape[1] * feeds))
+    for start in range(0, len(configs), size):
+        w = network.incident(configs[start : start + size])
+        r[start : start + size] = s[:feeds] @ w
+        inside = np.flatnonzero((scanned >= start) & (scanned < start + size))
+        for position in np.unique(data.t_position[inside]):
+            here = inside[data.t_position[inside] == position]
+            t[here] = s[s.shape[1] + position] @ w[scanned[here] - start]
+    return r[index], t
+
+
+def predict_like(model: Model, data: Measurements) -> tuple[Complex, Complex]:
+    """`predict_network` at each of the model's frequencies."""
+    r, t = zip(*(predict_network(network, data) for network in model.networks), strict=True)
+    return np.stack(r, axis=1), np.stack(t, axis=1)
 
 
 def accuracy(model: Model, data: Measurements) -> Accuracy:

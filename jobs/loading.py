@@ -29,3 +29,8 @@ def load_model(model: PathLike | Model) -> Model:
 
         return fetch_model(str(model))
     return read_model(model)
+
+
+def model_label(model: PathLike | Model) -> str:
+    """How messages and records name a model."""
+    return "the model" if isinstance(model, Model) else str(model)

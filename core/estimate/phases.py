@@ -15,3 +15,6 @@ class Phase1:
     validation_loss: float  # the least wins
     # One entry for each logged step: "step", "seconds", "train_loss" and "validation_loss".
     history: list[dict[str, float]] = field(default_factory=list)
+    # Methods that validate on `holdout.held_sweeps` give the network from before they learnt from those too.
+    validated: Multiport | None = None
+    rejected: tuple[int, ...] = ()  # `Measurements.sweeps` of the rows left out as outliers

@@ -1,0 +1,57 @@
+"""The early steps: Gauss-Newton on a few rows at a time (a preconditioned block Kaczmarz method).
+
+With ample data, one pass over the rows gains about 12 dB and costs what a single full step's solves do.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dmacal.core.arrays import Complex, Ints
+from dmacal.core.estimate.linearised import Rows, linearise, regauged
+from dmacal.core.estimate.outliers import trust
+
+_BATCH_SHARE = 0.3  # a batch's equations over the unknowns; much more, and its rows are far from orthogonal
+_DAMPING = 0.6  # on G's diagonal, relative to the residual: keeps noise out of elements that the feeds barely see
+_EARLY_BATCHES, _REFRESH_EVERY = 16, 4  # G changes quickly only at first
+
+
+def passes(unknowns: Complex, rows: Rows, rng: np.random.Generator) -> Iterator[tuple[Complex, float]]:
+    """The unknowns after each batch, without end. With them comes the mean squared residual at the end of each pass
+    over the rows, and NaN in between."""
+    ports, feeds = unknowns.shape[1], rows.feeds
+    size = max(12, round(_BATCH_SHARE * ports * ports / 2 / rows.equations))
+    is_element = np.diag(np.arange(ports) >= feeds).astype(np.float32)
+    count = 0
+    while True:
+        total, batches = 0.0, _batches(rows.configs, size, rng)
+        for batch in batches:
+            problem = linearise(unknowns, rows[batch])
+            residual = problem.residual * trust(problem).astype(np.float32)[:, None, None]
+            error = float(np.vdot(residual, residual).real)
+            total += error
+            if count == 0:
+                gram, curvature = problem.gram(), problem.state_curvature(len(unknowns) - ports)
+            elif count < _EARLY_BATCHES or count % _REFRESH_EVERY == 0:
+                gram = (gram + problem.gram()) / 2
+                curvature = (curvature + problem.state_curvature(len(curvature))) / 2
+            if count < _EARLY_BATCHES or count % _REFRESH_EVERY == 0:
+                inverse = np.linalg.inv(gram + (_DAMPING * error**0.5 / feeds + 1e-6) * is_element)
+            count += 1
+            gradient = problem.adjoint(residual, unknowns.shape)
+            step = np.empty_like(gradient)
+            step[:ports] = inverse @ gradient[:ports] @ inverse.T
+            step[ports:] = gradient[ports:] / (curvature + 0.01 * curvature.sum() / max(curvature.size, 1))
+            # Polyak's step length: it ends nearest to the unknowns that fit these rows exactly.
+            slope = float(np.vdot(gradient, step).real)
+            if np.isfinite(slope) and slope > 0:
+                unknowns = regauged(unknowns + (error / slope) * step, feeds)
+            yield unknowns, total / len(rows) if batch is batches[-1] else np.nan
+
+
+def _batches(configs: Ints, size: int, rng: np.random.Generator) -> list[Ints]:
+    """Random batches, made of short runs of rows with equally many elements on, which are solved together."""
+    order = np.argsort(np.count_nonzero(configs, axis=1) + rng.random(len(configs)))
+    runs = np.arange(len(order)) // max(1, size // 8)
+    order = order[np.argsort(rng.random(runs[-1] + 1)[runs], kind="stable")]
+    return np.array_split(order, max(1, round(len(order) / size)))

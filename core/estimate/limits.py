@@ -1,0 +1,33 @@
+"""How large a problem may be. What is past the limits, or past this machine's memory, is refused at once."""
+
+import psutil
+
+from dmacal.core.data.measurements import Measurements
+from dmacal.core.errors import InputError
+
+MOST_ELEMENTS, MOST_FEEDS, MOST_STATES = 4096, 64, 32
+
+
+def memory_needed(data: Measurements) -> int:
+    """Bytes for a fit at one frequency, beyond the data: copies of W, and square matrices of the ports."""
+    ports = data.feeds + data.elements
+    return 40 * len(data.configs) * data.feeds * ports + 250 * ports**2 + 32 * data.positions * ports
+
+
+def require_feasible(data: Measurements) -> None:
+    for count, most, name in (
+        (data.elements, MOST_ELEMENTS, "elements"),
+        (data.feeds, MOST_FEEDS, "feeds"),
+        (data.states, MOST_STATES, "states"),
+    ):
+        if count > most:
+            raise InputError(
+                f"{data.source} has {count} {name}, and dmacal fits at most {most}. If that count is wrong, check the "
+                "arrays' axes and that states are numbered from 0; else calibrate the antenna in parts."
+            )
+    needed, free = memory_needed(data), psutil.virtual_memory().available
+    if needed > free:
+        raise InputError(
+            f"Fitting {data.source} needs about {needed / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB is free. Use "
+            "fewer sweeps or a larger machine."
+        )

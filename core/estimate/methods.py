@@ -1,0 +1,34 @@
+"""The estimation methods by name."""
+
+from importlib import import_module
+from typing import Any
+
+from dmacal.core.arrays import Progress, no_progress
+from dmacal.core.data.measurements import Measurements
+from dmacal.core.errors import InputError
+from dmacal.core.estimate.phases import METHODS, Phase1
+from dmacal.core.network import Multiport
+
+
+def require_method(method: str) -> None:
+    if method not in METHODS:
+        raise InputError(f"There is no method {method!r}. Choose from {', '.join(METHODS)}.")
+
+
+def _module(method: str) -> Any:
+    require_method(method)
+    return import_module(f"dmacal.core.estimate.{method}")  # late, because adam loads torch
+
+
+def phase1(
+    data: Measurements, method: str, *, seed: int = 0, restart: int = 0, progress: Progress = no_progress
+) -> Phase1:
+    """One restart's model of R, from training rows at one frequency."""
+    result: Phase1 = _module(method).fit_phase1(data, seed=seed, restart=restart, progress=progress)
+    return result
+
+
+def phase2(data: Measurements, network: Multiport, method: str) -> Multiport:
+    """The network with its radiated field, if the data has any."""
+    result: Multiport = _module(method).fit_phase2(data, network) if len(data.t) else network
+    return result

@@ -1,0 +1,154 @@
+"""The verdict on a fit: from rows that it did not train on, against the noise that it measured."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dmacal.core.arrays import Bools, Complex, Real, power
+from dmacal.core.data.measurements import Measurements, distinct, group_means
+from dmacal.core.errors import numbered
+from dmacal.core.estimate.drift import Drift, looks_like_drift
+from dmacal.core.estimate.holdout import typical
+from dmacal.core.estimate.noise import Noise, reflection_noise
+from dmacal.core.metrics import decibels
+from dmacal.core.plan import random_needed, scans_needed
+
+VERDICTS = ("good", "limited", "failed")
+NEAR_CEILING_DB = 6.0
+USABLE_DB = 15.0  # an error of 18% of the variation
+GOOD_AT_LEAST_DB = 25.0  # however noisy the bench
+GOOD_ANYWAY_DB = 70.0  # however quiet
+STRONG_DRIFT_DB = 25.0  # drift this close to the variation will soon outdate the model, even though it was taken out
+MOST_REJECTED = 0.05
+
+
+@dataclass(frozen=True)
+class Judgement:
+    """Of R or of T, at one frequency. `reasons` say what limits it, and what to measure next."""
+
+    verdict: str
+    zeta_db: float | None
+    ceiling_db: float | None
+    reasons: tuple[str, ...] = ()
+
+    def doubted(self, reason: str) -> "Judgement":
+        """At best limited, for this reason."""
+        return replace(self, verdict=worst(self.verdict, "limited"), reasons=(*self.reasons, reason))
+
+
+def worst(*verdicts: str) -> str:
+    return max(verdicts, key=VERDICTS.index)
+
+
+def _graded(name: str, deviation: Real, errors: Complex, noise: Noise) -> Judgement:
+    """`deviation` is each entry's across configurations, and `errors` has the unseen rows along its first axis."""
+    rms = np.maximum(np.sqrt(power(errors).mean(axis=0)), 1e-150)
+    zeta = decibels(float((deviation / rms).mean()) * (1 - 3 / (8 * len(errors))))  # unbiased for few rows
+    ceiling = None if noise.variance is None else decibels(float(deviation.mean()) / max(noise.variance**0.5, 1e-150))
+    near = zeta >= GOOD_ANYWAY_DB or (ceiling is not None and zeta >= ceiling - NEAR_CEILING_DB)
+    judgement = Judgement("failed" if zeta < USABLE_DB else "good" if near else "limited", zeta, ceiling)
+    if near and zeta < GOOD_AT_LEAST_DB:
+        return judgement.doubted(
+            f"{name} is limited by noise, which is only {ceiling:.0f} dB below its variation. Measure again with more "
+            "power, a narrower IF bandwidth or averaging."
+        )
+    if ceiling is None and not near:
+        return judgement.doubted(
+            f"The noise of {name} cannot be told from this data. Measure one configuration 20 times"
+            + (" at one position." if name == "T" else ".")
+        )
+    return judgement
+
+
+def _short(judgement: Judgement) -> bool:
+    """Whether the model, rather than the noise, is what limits the accuracy."""
+    zeta, ceiling = judgement.zeta_db or 0.0, judgement.ceiling_db
+    return zeta < GOOD_ANYWAY_DB and (ceiling is None or zeta < ceiling - NEAR_CEILING_DB)
+
+
+def judge_reflection(
+    data: Measurements, predicted: Complex, unseen: Bools, *, method: str | None, rejected: int, drift: Drift | None
+) -> tuple[Judgement, Noise]:
+    """`predicted` is R for every row of `data`, which has no outliers left, by a model that has not seen the rows
+    `unseen`. `method` is None if that model was fitted to other data."""
+    r = data.r[:, 0]
+    deviation = r[typical(data)].std(axis=0, ddof=1)
+    noise = reflection_noise(data, (r - predicted)[unseen])
+    judgement = _graded("R", deviation, (r - predicted)[unseen], noise)
+    if not noise.reciprocal:
+        judgement = judgement.doubted(
+            "R is not symmetric, by more than its noise, and the model is reciprocal. Check the analyser's calibration "
+            "and the order of its ports, and take any isolator or amplifier out of the feed lines."
+        )
+    elif _short(judgement):
+        judgement = judgement.doubted(_why_r_falls_short(data, predicted, method))
+    if rejected > MOST_REJECTED * (len(r) + rejected):
+        judgement = judgement.doubted(
+            f"{rejected} of {len(r) + rejected} sweeps contradict the rest and were rejected. Check that each sweep "
+            "belongs to its configuration, and let the elements settle for longer."
+        )
+    if drift is not None and drift.error > deviation.mean() ** 2 * 10 ** (-STRONG_DRIFT_DB / 10):
+        judgement = judgement.doubted(
+            f"The cables drifted by up to {drift.largest_deg:.1f}°. That was taken out, but the model will soon be out "
+            "of date. Let the bench warm up, fix the cables in place, and measure again."
+        )
+    return judgement, noise
+
+
+def _why_r_falls_short(data: Measurements, predicted: Complex, method: str | None) -> str:
+    measured = int((np.count_nonzero(distinct(data.configs)[0], axis=1) > 1).sum())
+    needed = random_needed(data.feeds, data.elements) * (3 if data.feeds <= 2 else 1)
+    if method is None:
+        return "R is not what the model predicts: the antenna or its cables have changed. Calibrate again in full."
+    if method == "uncoupled":
+        return "The uncoupled benchmark ignores the coupling between elements. Use the default method for a real model."
+    if looks_like_drift(data.r[:, 0], predicted):
+        return (
+            "R drifts while it is measured. Let the bench warm up, and measure with frequent monitor sweeps, from which "
+            "the cables' drift is taken out."
+        )
+    if measured < 0.7 * needed:
+        return (
+            f"R is limited by too few configurations: {measured} random ones, where {data.feeds} feed"
+            f"{'s' * (data.feeds > 1)} and {data.elements} elements need about {needed} to reach the noise. Measure "
+            f"{needed - measured} more; they need no probe."
+        )
+    other = "--restarts 4" if method == "lm" else "the default method"
+    return (
+        f"R stays short of the noise although there are enough configurations. Try {other}. If that does not help, "
+        "check that each sweep belongs to its configuration, that the elements switch independently, and `dmacal check`."
+    )
+
+
+def judge_transmission(
+    data: Measurements, predicted: Complex, unseen: Bools, noise: Noise, reflection: Judgement
+) -> Judgement:
+    """`predicted` is every row of `data.t`, by a model that has not seen the rows `unseen`."""
+    needed = scans_needed(data.feeds, data.elements)
+    more = f"Scan about {needed} random configurations at every position."
+    if not unseen.any():
+        return Judgement("limited", None, None, (f"T could not be judged: too few random configurations. {more}",))
+    usual = typical(data)[data.t_row]
+    t, position = data.t[usual, 0], data.t_position[usual]
+    means, sizes = group_means(t, position, data.positions)
+    deviation = np.sqrt(power(t - means[position]).sum(axis=0) / np.maximum(sizes - 1, 0).sum())
+    judgement = _graded("T", deviation, (data.t[:, 0] - predicted)[unseen], noise)
+    rows = np.bincount(data.t_position, minlength=data.positions)
+    scanned = int(np.median(rows[rows > 0]))
+    if _short(judgement):
+        if _short(reflection) and (judgement.zeta_db or 0.0) > (reflection.zeta_db or 0.0) - 10:
+            cause = "T is limited by the model of R, on which it rests. Improve that first."
+        elif scanned < 2 * needed:
+            cause = f"T is limited by a short scan: {scanned} configurations at a position. Scan {2 * needed} there."
+        else:
+            cause = (
+                "T stays short of the noise although the scan is long enough. Check that the room and the probe kept "
+                "still; if they did, the feeds see some elements too weakly, and more feeds would help."
+            )
+        judgement = judgement.doubted(cause)
+    thin = np.flatnonzero(rows < min(scanned, (data.feeds + data.elements) / data.feeds))
+    if len(thin):
+        judgement = judgement.doubted(
+            f"Position {numbered(thin)} has too few sweeps or none, so the model is not to be used there. {more}"
+        )
+    return judgement
