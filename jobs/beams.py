@@ -1,37 +1,18 @@
 """`beamform`: the best configuration and feed signal for one request."""
 
-import math
-import time
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from dmacal.core.arrays import Complex, Ints, Progress, Real, no_progress, power
+from dmacal.core.beamform.beam import Beam, config_text, find_beam
+from dmacal.core.beamform.beam_table import table_paths, write_beams
 from dmacal.core.beamform.objectives import Focus, OwnFunction
 from dmacal.core.beamform.request import Position, Request, make_request
 from dmacal.core.files import PathLike
-from dmacal.core.metrics import decibels
 from dmacal.core.model import Model
-from dmacal.core.network import Multiport
-from dmacal.jobs.console import warn
+from dmacal.jobs.console import progress_bar, warn
 from dmacal.jobs.loading import load_model
-
-
-@dataclass(frozen=True, eq=False)
-class Beam:
-    """A configuration and a feed signal, with what the model predicts for them. Powers are per unit of fed power."""
-
-    users: tuple[int, ...]  # positions, from 1
-    nulls: tuple[int, ...]
-    config: Ints  # (elements,)
-    x: Complex  # (feeds,), of unit norm; empty if an own objective gives no signal and has no users
-    intensity: Real  # |T x|² at each user
-    null_intensity: Real
-    reflection_db: float | None  # |R x|²
-    score: float  # the objective's value
-    seconds: float
-    resolved: str | None = None  # the registered version that MODEL named
 
 
 def beamform(
@@ -43,17 +24,21 @@ def beamform(
     objective: OwnFunction | None = None,
     fixed: Mapping[int, int] | None = None,
     restarts: int = 20,
-    search: str = "tabu",
+    search: str | None = None,
     seed: int = 0,
     frequency_hz: float | None = None,
+    out: PathLike | None = None,
+    force: bool = False,
     track: bool = True,
 ) -> Beam:
     """Give the weakest of `users` the most intensity, and `nulls` none.
 
     A position is its number from 1, or its coordinates in metres: `users=[61, (0.02, 0.0)]`. With `reflection_weight`
     w, the intensity is divided by 1 + w |R x|². `objective(r, t)` replaces all that by a score of your own, and may
-    return `(score, x)`. `fixed` maps elements, from 1, to the states in which they stay.
+    return `(score, x)`. `fixed` maps elements, from 1, to the states in which they stay. `search` is
+    "descent" or "tabu"; by default, the one that suits the objective. `out` also saves the beam as Parquet and CSV.
     """
+    paths = None if out is None else table_paths(out, force=force)
     fitted = usable_model(model)
     network = fitted.at(frequency_hz)
     request = make_request(
@@ -67,11 +52,16 @@ def beamform(
         search=search,
         seed=seed,
     )
-    beam = find_beam(network, request, resolved=fitted.info.get("resolved"))
+    prepare_log(track)
+    with progress_bar("Searching") as progress:
+        beam = replace(find_beam(network, request, progress), resolved=fitted.info.get("resolved"))
+    asked = origin(model, fitted) | settings(request, frequency_hz)
+    if paths:
+        write_beams([beam], paths, asked)
     if track:
         metrics = {"weakest_intensity": min(beam.intensity, default=None), "reflection_db": beam.reflection_db}
         metrics |= {"score": beam.score, "seconds": beam.seconds}
-        log_beams("beamform", model, fitted, settings(request, frequency_hz) | described(beam), metrics)
+        log_run("beamform", asked | described(beam), metrics, paths or ())
     return beam
 
 
@@ -84,64 +74,40 @@ def usable_model(model: PathLike | Model) -> Model:
     return fitted
 
 
-def find_beam(
-    network: Multiport, request: Request, *, resolved: str | None = None, progress: Progress = no_progress
-) -> Beam:
-    """Run the search, and predict its result."""
-    started = time.perf_counter()
-    best, users = request.solve(network, progress), request.objective.users
-    r, t = network.respond(best.config[None], users + request.nulls)
-    intensity = power(t[0] @ best.x) if len(best.x) else best.x.real
-    return Beam(
-        users=tuple(user + 1 for user in users),
-        nulls=tuple(null + 1 for null in request.nulls),
-        config=best.config,
-        x=best.x,
-        intensity=intensity[: len(users)],
-        null_intensity=intensity[len(users) :],
-        reflection_db=power_db(power(r[0] @ best.x).sum()) if len(best.x) else None,
-        score=best.score,
-        seconds=time.perf_counter() - started,
-        resolved=resolved,
-    )
-
-
-def power_db(ratio: float) -> float:
-    """10 log10, kept finite."""
-    return decibels(math.sqrt(ratio))
+def origin(source: PathLike | Model, model: Model) -> dict[str, Any]:
+    """How the model was named, and the registered version that this resolved to."""
+    return {"model": None if isinstance(source, Model) else str(source), "resolved": model.info.get("resolved")}
 
 
 def settings(request: Request, frequency_hz: float | None) -> dict[str, Any]:
-    """The options of a request, as MLflow shows them."""
+    """The options of a request, but for its positions, as they are recorded."""
     goal = request.objective
     return {
         "objective": "focus" if isinstance(goal, Focus) else getattr(goal.function, "__name__", "own"),
-        "nulls": [null + 1 for null in request.nulls],
         "reflection_weight": goal.reflection_weight if isinstance(goal, Focus) else 0.0,
         "fixed": {element + 1: state for element, state in request.fixed.items()},
         "restarts": request.restarts,
         "search": request.search,
         "seed": request.seed,
-        "frequency_hz": frequency_hz,
+        "frequency_hz": frequency_hz and float(frequency_hz),
     }
 
 
 def described(beam: Beam) -> dict[str, Any]:
     """A beam as MLflow's parameters."""
-    return {"users": list(beam.users), "config": beam.config.tolist(), "x": beam.x.tolist()}
+    signal = [[value.real, value.imag] for value in beam.x.tolist()]
+    return {"users": beam.users, "nulls": beam.nulls, "config": config_text(beam.config), "x": signal}
 
 
-def log_beams(
-    name: str,
-    source: PathLike | Model,
-    model: Model,
-    params: dict[str, Any],
-    metrics: dict[str, Any],
-    artifacts: Iterable[Path] = (),
-) -> None:
-    """One MLflow run, which names the model and the version that it resolved to."""
+def prepare_log(track: bool) -> None:
+    """Let MLflow load while the work goes on."""
+    if track:
+        from dmacal.jobs.tracking import prepare
+
+        prepare()
+
+
+def log_run(name: str, params: dict[str, Any], metrics: dict[str, Any], artifacts: Iterable[Path] = ()) -> None:
     from dmacal.jobs.tracking import Record, log
 
-    origin = {"model": None if isinstance(source, Model) else str(source), "resolved": model.info.get("resolved")}
-    given = {key: value for key, value in (origin | params).items() if value is not None}
-    log(Record(name, params=given, metrics=metrics, artifacts=list(artifacts)))
+    log(Record(name, params=params, metrics=metrics, artifacts=list(artifacts)))

@@ -8,7 +8,7 @@ import numpy as np
 from dmacal.core.arrays import Complex, Real, complex_noise, power
 
 TINY = 1e-300
-_SWEEPS = 12
+_SWEEPS, _BOLD_SWEEPS = 12, 2
 _POLISH_STARTS = 8
 
 
@@ -65,16 +65,20 @@ def _attained(rows: Complex, x: Complex) -> Real:
 def _balance(rows: Complex, sweeps: int) -> Complex:
     """Signals (feeds, N) of small norm that give every user an amplitude of 1 or more.
 
-    Each user in turn adds what it still lacks of its own matched beam, in phase with what the others send it. A fixed
-    point satisfies the Karush-Kuhn-Tucker conditions.
+    Each user in turn adds what it still lacks of its own matched beam; a fixed point satisfies the Karush-Kuhn-Tucker
+    conditions. At first it aims at the phase that the others send it, which is quick but can cycle when users are many.
+    Later it aims at the phase that it already receives.
     """
     beams = rows.conj() / np.maximum(power(rows).sum(axis=1, keepdims=True), 1e-100)
     shares = np.zeros((len(rows), rows.shape[2]), dtype=complex)
     x = np.zeros(rows.shape[1:], dtype=complex)
-    for _ in range(sweeps):
+    for sweep in range(sweeps):
         for row, beam, share in zip(rows, beams, shares, strict=True):
-            others = (row * x).sum(axis=0) - share + 1e-30  # a user whom nothing reaches gets phase 0
-            wanted = others * np.maximum(1 / abs(others) - 1, 0)
+            received = (row * x).sum(axis=0)
+            others = received - share
+            phase = (others if sweep < _BOLD_SWEEPS else received) + 1e-30  # a user whom nothing reaches gets phase 0
+            phase *= 1 / abs(phase)
+            wanted = phase * np.maximum(1 - (others * phase.conj()).real, 0)
             x += (wanted - share) * beam
             share[:] = wanted
     return x

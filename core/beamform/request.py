@@ -1,6 +1,5 @@
 """What a user asks for, checked against the model and turned from numbers and metres into array indices."""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real as Number
@@ -20,8 +19,8 @@ Position = int | Sequence[float]
 
 SAME_POINT_M = 1e-4
 SEARCHES = ("tabu", "descent")
-_PATIENCE = 30
-_MOST_RESTARTS = 100_000
+_PATIENCE = 20
+_MOST_RESTARTS, _MOST_WEIGHT = 100_000, 1e12
 
 
 @dataclass(frozen=True)
@@ -31,7 +30,7 @@ class Request:
     objective: Focus | Own
     fixed: dict[int, int] = field(default_factory=dict)
     restarts: int = 20
-    search: str = "tabu"
+    search: str = "descent"
     seed: int = 0
 
     @property
@@ -59,14 +58,14 @@ def make_request(
     objective: OwnFunction | None = None,
     fixed: Mapping[int, int] | None = None,
     restarts: int = 20,
-    search: str = "tabu",
+    search: str | None = None,
     seed: int = 0,
 ) -> Request:
     """A request from options that count from 1, or an error that says why the model cannot meet it."""
     served, nulled = locate(model, users, "user"), locate(model, nulls, "null")
-    if not (isinstance(reflection_weight, Number) and 0 <= float(reflection_weight) < math.inf):
-        raise InputError(f"The reflection weight is {reflection_weight!r}; give a finite number, 0 or more.")
-    if search not in SEARCHES:
+    if not (_is_number(reflection_weight) and 0 <= reflection_weight <= _MOST_WEIGHT):
+        raise InputError(f"The reflection weight is {reflection_weight!r}; give a number from 0 to {_MOST_WEIGHT:g}.")
+    if search is not None and search not in SEARCHES:
         raise InputError(f"There is no search {search!r}; choose {' or '.join(SEARCHES)}.")
     goal: Focus | Own
     if objective is None:
@@ -85,6 +84,8 @@ def make_request(
         for element, state in (fixed or {}).items()
     }
     restarts = _whole(restarts, "The number of restarts", 1, _MOST_RESTARTS)
+    # Plain focusing has so few local optima that a tabu search only costs time.
+    search = search or ("tabu" if nulled or reflection_weight or objective else "descent")
     return Request(goal, held, restarts, search, _whole(seed, "The seed", 0, 2**63 - 1))
 
 
@@ -101,9 +102,14 @@ def _require_possible(focus: Focus, feeds: int) -> None:
 
 
 def _whole(value: Any, what: str, low: int, high: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Number) or not low <= value <= high or value != int(value):  # type: ignore[call-overload,operator]
-        raise InputError(f"{what} is {value}; it must be a whole number from {low} to {high}.")
-    return int(value)  # type: ignore[call-overload,no-any-return]
+    if _is_number(value) and low <= value <= high and value == int(value):
+        return int(value)
+    shown = value if _is_number(value) else repr(value)
+    raise InputError(f"{what} is {shown}; it must be a whole number from {low} to {high}.")
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Number) and not isinstance(value, bool)
 
 
 def known_positions(model: Model) -> list[int]:
@@ -141,7 +147,7 @@ def locate(model: Model, positions: Iterable[Position] | int, role: str) -> tupl
 def _at_point(model: Model, coordinates: Any, role: str) -> int:
     if model.positions_m is None:
         raise InputError(
-            f"The model's data had no coordinates (positions_m). Give the {role} by number, from 1 to {model.positions}."
+            f"The model has no coordinates (positions_m). Give the {role}'s number, 1 to {model.positions}."
         )
     try:
         point = np.array(coordinates, dtype=float)
@@ -152,15 +158,15 @@ def _at_point(model: Model, coordinates: Any, role: str) -> int:
     distance = np.linalg.norm(model.positions_m[:, : len(point)] - point, axis=1)
     nearest, matches = int(np.argmin(distance)), np.flatnonzero(distance <= SAME_POINT_M)
     if len(matches) > 1:
-        raise InputError(f"{_metres(point)} matches positions {numbered(matches)}. Give z too, or the number.")
+        raise InputError(f"{metres(point)} matches positions {numbered(matches)}. Give z too, or the number.")
     if not len(matches):
         raise InputError(
-            f"{_metres(point)} is not on the model's grid, and the field is known only where it was measured. The "
-            f"nearest is position {nearest + 1} at {_metres(model.positions_m[nearest])}, "
+            f"{metres(point)} is not on the model's grid, and the field is known only where it was measured. The "
+            f"nearest is position {nearest + 1} at {metres(model.positions_m[nearest])}, "
             f"{1e3 * distance[nearest]:.4g} mm away."
         )
     return nearest
 
 
-def _metres(point: Iterable[float]) -> str:
+def metres(point: Iterable[float]) -> str:
     return f"({', '.join(f'{round(value, 6) + 0.0:g}' for value in point)}) m"

@@ -1,7 +1,8 @@
 """The search for a configuration: coordinate descent from random starts, continued as a tabu search."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -46,17 +47,17 @@ def optimise(
     configs = random_configs(np.random.default_rng(seed), restarts, network.elements, network.states)
     configs[:, list(fixed)] = list(fixed.values())
     scores = np.zeros(restarts)
+
+    def report(earlier: int, finished: int) -> None:
+        progress(earlier + finished, restarts)
+
     if len(free):
-        ports = network.s.shape[1]
-        held = {feeds + element: network.loads[element, state] for element, state in fixed.items()}
-        s = terminate(network.s[np.r_[:ports, outputs]], held) if held else network.s[np.r_[:ports, outputs]]
-        s = np.vstack([s[feeds + len(free) :], s[feeds : feeds + len(free)]])
+        s = _reduced(network, outputs, fixed)
         size = max(1, _GROUP_ENTRIES // (2 * s.size + 4 * len(outputs) * feeds * len(free) * (network.states - 1)))
         for start in range(0, restarts, size):
-            progress(start, restarts)
             group = slice(start, start + size)
             flips = Flips(s, network.loads[free], configs[group, free])
-            configs[group, free], scores[group] = _climb(flips, objective, patience)
+            configs[group, free], scores[group] = _climb(flips, objective, patience, partial(report, start))
     candidates, index = distinct(configs[np.argsort(-scores, kind="stable")])
     finalists = candidates[list(dict.fromkeys(index.tolist()))[:_FINALISTS]]
     # The answer comes from a fresh solve, so no rounding of the search reaches it.
@@ -66,6 +67,14 @@ def optimise(
     if final[best] == -np.inf:
         raise InputError("The objective is NaN or minus infinity for every configuration that was tried.")
     return Optimum(finalists[best], settled[best][1], settled[best][0])
+
+
+def _reduced(network: Multiport, outputs: Ints, fixed: Mapping[int, int]) -> Complex:
+    """The rows (outputs, free elements) and columns (feeds, free elements) left once the fixed elements are loaded."""
+    held = {network.feeds + element: network.loads[element, state] for element, state in fixed.items()}
+    s = network.s[np.r_[: network.s.shape[1], outputs]]
+    s = terminate(s, held) if held else s
+    return np.vstack([s[s.shape[1] :], s[network.feeds : s.shape[1]]])
 
 
 def _ranked(scores: Real) -> Real:
@@ -79,7 +88,7 @@ def _to_beat(scores: Real) -> Real:
 
 
 @np.errstate(all="ignore")  # a move onto a resonance of a lossless model scores NaN, and is never taken
-def _climb(flips: Flips, objective: Objective, patience: int) -> tuple[Ints, Real]:
+def _climb(flips: Flips, objective: Objective, patience: int, report: Callable[[int], None]) -> tuple[Ints, Real]:
     """The best configuration that each start reaches, and its score."""
     count, elements = flips.configs.shape
     each = np.arange(count)
@@ -98,7 +107,9 @@ def _climb(flips: Flips, objective: Objective, patience: int) -> tuple[Ints, Rea
         reached = scores[each, choice]
         gained = (reached > bar) & (last_move >= move)
         last_move[gained] = move + 1 + patience
-        if last_move.max() <= move:
+        finished = int(np.count_nonzero(last_move <= move))
+        report(finished)
+        if finished == count:
             break
         step, element = np.divmod(choice, elements)
         flips.move(step, element)

@@ -1,0 +1,102 @@
+"""Beams and their measurements, as people read them."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dmacal.core.arrays import Complex, Ints
+from dmacal.core.beamform.beam import Beam, config_text, power_db
+
+if TYPE_CHECKING:
+    from dmacal.jobs.applying import Applied
+    from dmacal.jobs.codebook import Codebook
+    from dmacal.jobs.experiment import Focusing
+
+
+def beam_text(beam: Beam) -> str:
+    lines = [
+        f"Position {user}: predicted intensity {value:.4g} ({power_db(value):.2f} dB of the fed power)"
+        for user, value in zip(beam.users, beam.intensity, strict=True)
+    ]
+    if beam.nulls:
+        lines.append(f"Nulls: {_listed(beam.nulls)}. They are exact in the model; `dmacal apply` measures their depth.")
+    if beam.reflection_db is not None:
+        lines.append(f"Reflected at the feeds: {beam.reflection_db:.1f} dB")
+    if not beam.users or not np.isclose(beam.score, beam.intensity.min(), atol=0):
+        lines.append(f"Score: {beam.score:.6g}")
+    return "\n".join(lines + _setting(beam.config, beam.x) + _version(beam.resolved))
+
+
+def codebook_text(book: "Codebook") -> str:
+    weakest = [power_db(values.min()) for values in book.intensity]
+    lines = [f"{len(weakest)} beams, with predicted intensities from {min(weakest):.2f} to {max(weakest):.2f} dB."]
+    if book.parquet:
+        lines.append(f"Saved as {book.parquet} and {book.csv}.")
+    else:
+        rows = zip(book.users, book.intensity, book.config, strict=True)
+        table = [[_listed(users), _levels(values), config_text(config)] for users, values, config in rows]
+        lines = [*_aligned([["users", "dB", "configuration"], *table]), *lines]
+        lines.append("Add --out NAME to save them, with their feed signals, as Parquet and CSV.")
+    return "\n".join(lines + _version(book.resolved))
+
+
+def applied_text(result: "Applied") -> str:
+    table = [[_bench(result.simulated), "predicted (dB)", "measured (dB)", ""]]
+    for index, user in enumerate(result.users):
+        row = [f"Position {user}", _levels([result.intensity[index]]), "not measured", ""]
+        if len(result.error_db):
+            row[2:] = _levels([result.measured_intensity[index]]), f"{result.error_db[index]:+.3f} dB"
+        table.append(row)
+    for null, depth in zip(result.nulls, result.null_depth_db, strict=False):
+        level = power_db(result.measured_intensity.min()) - depth
+        table.append([f"Null at {null}", "nothing", f"{level:.2f}", f"{depth:.1f} dB deep"])
+    if result.reflection_db is not None:
+        table.append(["Reflected", f"{result.reflection_db:.2f}", f"{result.measured_reflection_db:.2f}", ""])
+    accuracy = f"R to {result.accuracy_r_db:.1f} dB"
+    accuracy += "" if result.accuracy_t_db is None else f" and T to {result.accuracy_t_db:.1f} dB"
+    lines = [*_aligned(table), f"The model {'is STALE' if result.stale else 'holds'}: it predicts {accuracy}."]
+    lines += [*_setting(result.config, result.x), "The configuration is latched, and RF is off."]
+    return "\n".join(lines + _version(result.resolved))
+
+
+def focusing_text(result: "Focusing") -> str:
+    table = [["users", "optimised with", "measured (dB)", "coupled predicts", "uncoupled predicts"]]
+    for case in result.cases:
+        levels = map(_levels, (case.measured, case.predicted_coupled, case.predicted_uncoupled))
+        table.append([_listed(case.users), case.optimised_with, *levels])
+    gains = " and ".join(
+        f"{gain:.2f} dB for {who}" for gain, who in zip(result.gain_db, ("one user", "two"), strict=False)
+    )
+    lines = [f"{_bench(result.simulated)}: {result.sweeps} sweeps at {result.measured_positions} positions."]
+    lines += [*_aligned(table), f"Modelling the coupling gained {gains}."]
+    lines.append(f"Saved as {result.record}" + (f", with the maps in {result.figure}." if result.figure else "."))
+    return "\n".join(lines + _version(result.resolved))
+
+
+def _setting(config: Ints, x: Complex) -> list[str]:
+    signal = [
+        f"  feed {feed}: {abs(value):.4f} at {np.angle(value, deg=True):7.2f} deg" for feed, value in enumerate(x, 1)
+    ]
+    return [f"Configuration, element 1 first: {config_text(config)}", *["Feed signal:"] * bool(signal), *signal]
+
+
+def _bench(simulated: bool) -> str:
+    return "Simulated bench" if simulated else "Bench"
+
+
+def _version(resolved: str | None) -> list[str]:
+    return [f"Model: {resolved}"] if resolved else []
+
+
+def _listed(positions: Iterable[int]) -> str:
+    return ", ".join(map(str, positions))
+
+
+def _levels(intensities: Iterable[float]) -> str:
+    return ", ".join(f"{power_db(value):.2f}" for value in intensities)
+
+
+def _aligned(table: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]

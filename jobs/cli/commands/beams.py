@@ -1,0 +1,186 @@
+"""beamform, apply and experiment."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from dmacal.core.errors import InputError
+from dmacal.jobs.cli.app import Address, Force, Frequency, Json, ModelName, NoTrack, Seed, app, numbers, show
+
+
+def _repeatable(name: str, metavar: str, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text, show_default=False)
+
+
+Users = Annotated[list[str] | None, _repeatable("--users", "61,20", "The positions to focus on, by number from 1.")]
+At = Annotated[list[str] | None, _repeatable("--at", "X,Y", "A user in metres, with Z if needed. Repeat it for more.")]
+Nulls = Annotated[list[str] | None, _repeatable("--null", "12,30", "The positions that must get nothing.")]
+NullAt = Annotated[list[str] | None, _repeatable("--null-at", "X,Y", "A null in metres. Repeat it for more.")]
+Fix = Annotated[list[str] | None, _repeatable("--fix", "8=0,67=1", "Elements, from 1, and the states they stay in.")]
+Weight = Annotated[float, typer.Option(help="W, to divide the intensity by 1 + W × the reflected power. Try 100.")]
+Objective = Annotated[
+    str | None, typer.Option(metavar="MODULE:NAME", help="Your own function of R and T to maximise; or FILE.py:NAME.")
+]
+Restarts = Annotated[int, typer.Option(help="How many random configurations the search starts from.")]
+Search = Annotated[str | None, typer.Option(help="descent or tabu. Default: descent for plain focusing, else tabu.")]
+RigFile = Annotated[
+    Path | None, typer.Argument(metavar="[RIG]", help="A rig file. Default: the simulated reference antenna.")
+]
+
+
+@app.command(rich_help_panel="Use a model")
+def beamform(
+    model: ModelName,
+    users: Users = None,
+    at: At = None,
+    null: Nulls = None,
+    null_at: NullAt = None,
+    every: Annotated[bool, typer.Option("--all", help="A codebook: one beam for every position.")] = False,
+    pairs: Annotated[Path | None, typer.Option(metavar="TABLE", help="One beam for each row of users.")] = None,
+    reflection_weight: Weight = 0.0,
+    objective: Objective = None,
+    fix: Fix = None,
+    restarts: Restarts = 20,
+    search: Search = None,
+    out: Annotated[str | None, typer.Option(metavar="NAME", help="Save as NAME.parquet and NAME.csv.")] = None,
+    force: Force = False,
+    frequency_hz: Frequency = None,
+    seed: Seed = 0,
+    address: Address = None,
+    no_track: NoTrack = False,
+    as_json: Json = False,
+) -> None:
+    """Find the configuration and the feed signal that focus on some positions."""
+    from dmacal.jobs import beams, codebook
+    from dmacal.jobs.cli.beam_text import beam_text, codebook_text
+
+    if bool(users or at) + every + (pairs is not None) > 1:
+        raise InputError("Choose one of --users (or --at) for one beam, --all for a codebook, and --pairs for a table.")
+    options = _goal(null, null_at, reflection_weight, objective, fix)
+    options |= {"restarts": restarts, "search": search, "seed": seed, "frequency_hz": frequency_hz}
+    options |= {"out": out, "force": force, "track": not no_track}
+    if every or pairs is not None:
+        book = codebook.make_codebook(model, pairs=pairs, address=address, **options)
+        show(book, codebook_text(book), as_json=as_json)
+    else:
+        beam = beams.beamform(model, users=_positions(users, "--users", at, "--at"), **options)
+        show(beam, beam_text(beam), as_json=as_json)
+
+
+@app.command(rich_help_panel="Use a model")
+def apply(
+    model: ModelName,
+    rig: RigFile = None,
+    users: Users = None,
+    at: At = None,
+    null: Nulls = None,
+    null_at: NullAt = None,
+    reflection_weight: Weight = 0.0,
+    objective: Objective = None,
+    fix: Fix = None,
+    restarts: Restarts = 20,
+    search: Search = None,
+    frequency_hz: Frequency = None,
+    seed: Seed = 0,
+    address: Address = None,
+    no_track: NoTrack = False,
+    as_json: Json = False,
+) -> None:
+    """Set a beam on the antenna, measure it beside its prediction, and say if the model has gone stale."""
+    from dmacal.jobs import applying
+    from dmacal.jobs.cli.beam_text import applied_text
+
+    result = applying.apply(
+        model,
+        rig,
+        users=_positions(users, "--users", at, "--at"),
+        **_goal(null, null_at, reflection_weight, objective, fix),
+        restarts=restarts,
+        search=search,
+        seed=seed,
+        frequency_hz=frequency_hz,
+        address=address,
+        track=not no_track,
+    )
+    show(result, applied_text(result), as_json=as_json)
+
+
+@app.command(rich_help_panel="Use a model")
+def experiment(
+    source: Annotated[str, typer.Argument(metavar="DIR|MODEL", help="The folder of a run, or a model.")],
+    rig: RigFile = None,
+    data: Annotated[Path | None, typer.Option(help="Measurements to fit the uncoupled model to.")] = None,
+    uncoupled: Annotated[str | None, typer.Option(metavar="MODEL", help="The uncoupled model, if fitted.")] = None,
+    user: Annotated[int | None, typer.Option(help="The single user's position. Default: the centre.")] = None,
+    pair: Annotated[str | None, typer.Option(metavar="25,97", help="The two users. Default: on a diagonal.")] = None,
+    extra_positions: Annotated[
+        int | None, typer.Option(min=0, help="Measure only the users' positions and this many more. Default: all.")
+    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where the results go. Default: the run's.")] = None,
+    force: Force = False,
+    frequency_hz: Frequency = None,
+    seed: Seed = 0,
+    address: Address = None,
+    no_track: NoTrack = False,
+    as_json: Json = False,
+) -> None:
+    """Focus with the coupled and with the uncoupled model, measure both beams, and draw their maps."""
+    from dmacal.jobs.cli.beam_text import focusing_text
+    from dmacal.jobs.experiment import run_experiment
+
+    result = run_experiment(
+        source,
+        rig,
+        data=data,
+        uncoupled=uncoupled,
+        user=user,
+        pair=numbers(pair, "--pair"),
+        extra_positions=extra_positions,
+        out=out,
+        force=force,
+        frequency_hz=frequency_hz,
+        seed=seed,
+        address=address,
+        track=not no_track,
+    )
+    show(result, focusing_text(result), as_json=as_json)
+
+
+def _goal(
+    null: list[str] | None, null_at: list[str] | None, weight: float, objective: str | None, fix: list[str] | None
+) -> dict[str, Any]:
+    from dmacal.jobs.own_objective import load_objective
+
+    return {
+        "nulls": _positions(null, "--null", null_at, "--null-at"),
+        "reflection_weight": weight,
+        "objective": None if objective is None else load_objective(objective),
+        "fixed": _fixed(fix or []),
+    }
+
+
+def _positions(by_number: list[str] | None, option: str, in_metres: list[str] | None, other: str) -> list[Any]:
+    positions: list[Any] = []
+    for text in by_number or []:
+        if "." in text:
+            raise InputError(f"{option} takes positions' numbers, not {text}. For metres, use {other} {text}.")
+        positions += numbers(text, option)
+    for text in in_metres or []:
+        try:
+            positions.append([float(part) for part in text.split(",")])
+        except ValueError:
+            raise InputError(f"{other} is {text!r}; give metres with commas between, such as 0.02,-0.04.") from None
+    return positions
+
+
+def _fixed(texts: list[str]) -> dict[int, int]:
+    fixed: dict[int, int] = {}
+    for part in (part for text in texts for part in text.split(",")):
+        match = re.fullmatch(r"\s*(\d{1,9})\s*=\s*(\d{1,9})\s*", part)
+        if not match:
+            raise InputError(f"--fix has {part!r}; give ELEMENT=STATE, such as --fix 8=0,67=1.")
+        if fixed.setdefault(int(match[1]), int(match[2])) != int(match[2]):
+            raise InputError(f"--fix gives element {match[1]} two states. Keep one.")
+    return fixed
