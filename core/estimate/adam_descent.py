@@ -16,15 +16,15 @@ from dmacal.core.estimate.phases import Phase1
 from dmacal.core.network import Multiport
 
 BATCH = 32
-STEP = 0.003  # for S_MM
+STEP = 0.004  # for S_MM
 STEP_A, STEP_BETA = 5.0, 0.1  # relative to it
 MOMENTA = (0.95, 0.99)
 START_A, START_COUPLING = 0.3, 0.01  # deviations of the random start
 VALIDATE_EVERY = 25  # steps
-WINDOW = 6  # validations, over which the training loss is averaged
+WINDOW, LONGEST_WINDOW = 4, 12  # validations, over which the training loss is averaged
 GAIN = 0.005  # a loss that falls by less has not fallen
 DECAY = 0.5
-PLATEAU = 3  # decays in a row that bring the validation loss no gain
+PLATEAU = 2  # decays in a row that bring the validation loss no gain
 MOST_STEPS = 20_000
 _USUAL_DECAYS = 10  # only for the progress bar
 
@@ -99,7 +99,8 @@ class _Schedule:
     def __init__(self, optimiser: torch.optim.Optimizer) -> None:
         self._optimiser = optimiser
         self._window: list[float] = []
-        self._before = math.inf
+        self._length = WINDOW
+        self._before = self._at_decay = math.inf
         self._least_at_decay: list[float] = []
 
     @property
@@ -108,11 +109,14 @@ class _Schedule:
 
     def plateaued(self, train_loss: float, least_validation_loss: float) -> bool:
         self._window.append(train_loss)
-        if len(self._window) < WINDOW:
+        if len(self._window) < self._length:
             return False
         before, self._before, self._window = self._before, fmean(self._window), []
         if self._before < before * (1 - GAIN):
             return False
+        if self._before > 0.8 * self._at_decay:  # the step was not what held the loss up, so more time may help
+            self._length = min(self._length + WINDOW, LONGEST_WINDOW)
+        self._at_decay = self._before
         for group in self._optimiser.param_groups:
             group["lr"] *= DECAY
         marks = self._least_at_decay
