@@ -21,6 +21,7 @@ def list_command(
     name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Only this model.")] = None, as_json: Json = False
 ) -> None:
     """Show each version with its accuracies and verdict."""
+    from dmacal.jobs.mlflow_io.settings import store_name
     from dmacal.jobs.registry import list_models
 
     versions = list_models(name)
@@ -42,7 +43,8 @@ def list_command(
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
     empty = "No model is registered yet. `dmacal fit` and `dmacal run` register theirs."
-    show({"versions": versions}, table if versions else empty, as_json=as_json)
+    text = f"{table if versions else empty}\nStore: {store_name()}"
+    show({"store": store_name(), "versions": versions}, text, as_json=as_json)
 
 
 @models.command("promote")

@@ -1,0 +1,66 @@
+"""What the figures share: colours, type, and turning a figure into files."""
+
+import io
+import math
+from contextlib import AbstractContextManager
+from typing import Any
+
+import matplotlib.style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+MODEL, BENCHMARK, MEASURED, RADIATED, MUTED = "#0072b2", "#d55e00", "#1b2430", "#009e73", "#7a8594"
+WIDTH = 10.0  # inches
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+_STYLE = {
+    "font.size": 9,
+    "axes.titlesize": 9.5,
+    "axes.titlelocation": "left",
+    "axes.edgecolor": MUTED,
+    "axes.linewidth": 0.7,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.axisbelow": True,
+    "grid.color": "#e6e9ee",
+    "legend.frameon": False,
+    "lines.linewidth": 1.3,
+    "svg.hashsalt": "dmacal",
+    "pdf.fonttype": 42,  # journals refuse Type 3
+}
+
+
+def house_style() -> AbstractContextManager[Any]:
+    """Our look, whatever the user's matplotlibrc says, and without changing theirs."""
+    return matplotlib.style.context(_STYLE, after_reset=True)
+
+
+def new_figure(height: float) -> Figure:
+    return Figure(figsize=(WIDTH, height), layout="constrained")
+
+
+def render(figure: Figure, *, simulated: bool) -> dict[str, bytes]:
+    """The figure as "svg" and as "pdf". It may travel without the page, so it says itself if it is simulated."""
+    if simulated and "simulated" not in figure.get_suptitle().lower():
+        figure.text(0.997, 0.008, "Simulated", ha="right", va="bottom", color=MUTED, fontsize=8)
+    if (engine := figure.get_layout_engine()) is not None:
+        engine.execute(figure)
+        figure.set_layout_engine(None)  # or each format would be laid out and drawn twice
+    files = {}
+    for kind, metadata in (("svg", {"Date": None}), ("pdf", {"CreationDate": None})):
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format=kind, dpi=150, metadata=metadata)
+        files[kind] = buffer.getvalue()
+    return files
+
+
+def decades(axes: Axes) -> None:
+    """Whole decades on a logarithmic y axis, with a grid. Minor ticks and typeset labels are slow to draw."""
+    low, high = axes.get_ylim()
+    axes.set_ylim(10.0 ** math.floor(math.log10(low)), 10.0 ** math.ceil(math.log10(high)))
+    axes.yaxis.set_major_locator(LogLocator(numticks=7))
+    axes.yaxis.set_major_formatter(lambda value, _: "10" + str(round(math.log10(value))).translate(_RAISED))
+    axes.minorticks_off()
+    axes.grid(axis="y")
