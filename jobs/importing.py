@@ -154,7 +154,7 @@ def _survey(data: Measurements, notes: list[str]) -> tuple[bool, list[int]]:
     if not reference or len(missing):
         notes[-1] += " `dmacal fit` does without where it can, and otherwise says what to measure."
     if len(configs) > 1 and len(fixed := np.flatnonzero((configs == configs[0]).all(axis=0))):
-        notes.append(f"Element {numbered(fixed)} never changes state, so nothing can be learnt about it.")
+        notes.append(f"The state never changes for element {numbered(fixed)}, so no model can learn what it does.")
     rare = np.argwhere(configs == data.states - 1)
     if data.states > 2 and len(rare) < min(data.elements, len(configs)) / 4:
         rows = np.flatnonzero((data.configs == data.states - 1).any(axis=1))

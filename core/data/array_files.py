@@ -63,7 +63,7 @@ def from_variables(
                 raise InputError(
                     f"in a .mat file, T_index counts the rows of configs from 1 to {len(arrays['configs'])}."
                 )
-            arrays["T_index"] = arrays["T_index"].astype(int) - 1
+            arrays["T_index"] = arrays["T_index"].real.astype(int) - 1
     return from_arrays(arrays, source)
 
 
@@ -86,9 +86,11 @@ def _find(variables: Arrays, names: Mapping[str, str], notes: list[str]) -> dict
             if "S_MM" in variables:
                 raise InputError("it is a model, not measurements. Import the measurements, and fit them.")
             raise InputError(f"there is no array {name!r}, only {listed}. Say which it is with --name {name}=NAME.")
+        if not variables[chosen[name]].size:
+            raise InputError(f"{chosen[name]} is empty. Save it again once it holds the sweeps.")
     if unused := [variable for variable in variables if variable not in chosen.values()]:
         notes.append(f"These arrays were not used: {', '.join(unused[:12])}. --name gives one a meaning.")
-    return {name: variables[found] for name, found in chosen.items() if variables[found].size or name in NAMES[:2]}
+    return {name: variables[found] for name, found in chosen.items() if variables[found].size}
 
 
 def _reorder(values: NDArray[Any], name: str, order: list[str]) -> NDArray[Any]:
@@ -150,7 +152,7 @@ def separate_ports(data: Measurements, feeds: Sequence[int], probes: Sequence[in
             raise InputError(f"R is all zeros in row {numbered(np.flatnonzero(empty))}. Remove what was not measured.")
         if (blank := ~data.t.any(axis=(1, 2))).any():
             notes.append(f"{np.count_nonzero(blank)} rows of T are all zeros, and were taken as not measured.")
-            data = data.select_t(~blank)
+            data = data.select_t(np.asarray(~blank))
         if probes and len(data.t):
             raise InputError("it has T already, so no port of R can be a probe. Leave out --probes.")
         ports = tuple(range(1, data.feeds + 1))
@@ -160,7 +162,7 @@ def separate_ports(data: Measurements, feeds: Sequence[int], probes: Sequence[in
         r, t = split_ports(whole, feeds, probes, notes)
         data = replace(data, r=r.reshape(*data.r.shape[:2], *r.shape[1:]), t=data.t[:, :, np.array(feeds) - 1])
         if len(data.t) and (silent := ~data.t.any(axis=(0, 1))).any():
-            raise InputError(f"T is zero throughout for feed {feeds[silent.argmax()]}. Leave it out with --feeds.")
+            raise InputError(f"T is zero throughout for feed {feeds[int(silent.argmax())]}. Leave it out with --feeds.")
     if not probes:
         return data
     t_row, t_position = np.indices((len(data.r), len(probes))).reshape(2, -1)

@@ -129,7 +129,7 @@ def _numbered_columns(table: Table, candidates: list[int]) -> list[int]:
     for index in candidates if table.columns else []:
         if match := re.fullmatch(r"(\D*)(\d+)", _squashed(table.columns[index])):
             families[match[1]].append((int(match[2]), index))
-    family = sorted(max(families.values(), key=len, default=[]))
+    family = sorted(sorted(families.values(), key=len)[-1]) if families else []
     if len(family) < 2:
         return []
     if sum(len(members) > 1 for members in families.values()) > 1:

@@ -149,7 +149,8 @@ def _shown(key: str | float) -> str:
 def _usual_order(found: set[str | float], notation: Notation) -> list[str | float]:
     """What stands for state 0, 1, ... where that is beyond doubt; else plain numbering, which some value will fail."""
     words = list(SWITCH_WORDS)
-    for pair in (*zip(words[::2], words[1::2], strict=True), (-1.0, 1.0)):
+    pairs: list[tuple[str | float, str | float]] = [*zip(words[::2], words[1::2], strict=True), (-1.0, 1.0)]
+    for pair in pairs:
         if found & (set(pair) - {1.0}) and 0 not in found:
             return list(pair)
     if notation.renumber and len(found) > 1 and found == set(range(1, len(found) + 1)):

@@ -55,6 +55,7 @@ def _tidy(text: str) -> tuple[str, dict[int, str]]:
             if not decimal and " " in row.strip() and _DECIMAL_COMMA.search(row):
                 raise InputError(f"line {number} has a comma inside a number, beside decimal points. Remove it.")
             rows[number] = lines[number - 1] = row.replace(",", " ")
+        rows = {number: row for number, row in rows.items() if row.strip()}
     return "\n".join(lines), rows
 
 
@@ -81,7 +82,7 @@ def _parse(text: str, rows: dict[int, str], suffix: str) -> Any:
     from skrf.io.touchstone import Touchstone
 
     named = TOUCHSTONE_SUFFIX.fullmatch(suffix)
-    version_2 = re.search(r"^\s*\[version\]", text, re.IGNORECASE | re.MULTILINE) if "[" in text else None
+    version_2 = re.search(r"\n *\[(?i:version)\]", f"\n{text}")
     ports = int(named[2]) if named and named[2] else 0
     if not ports and not version_2:
         raise InputError("its name does not give the number of ports. End it in .s2p for two ports, and so on.")

@@ -33,7 +33,7 @@ def read(tmp_path):
         ("a.s2p", f"! café\n# GHz S RI\n{ROW}\n".encode("latin-1")),
         ("a.s2p", f"# RI R 50 S\n{ROW}\n".encode("utf-16")),
         ("a.s2p", "# MHz S RI R 50,0\n1000,0 0,1 0 0,2 0 0,3 0 4,0E-1 0\n"),
-        ("a.s2p", "# GHz S RI R 50\n1, 0.1, 0, 0.2, 0, 0.3, 0, 0.4, 0\n"),
+        ("a.s2p", "# GHz S RI R 50\n1, 0.1, 0, 0.2, 0, 0.3, 0, 0.4, 0\n,,\n"),
         ("a.s2p", f"# GHz S RI R 50\n{ROW}\n! noise\n0.5 1 .5 10 .2\n"),
         ("a.s2p", "# GHz S RI R 50\n1 .1 0 .2 0\n.3 0 .4 0\n"),
         (

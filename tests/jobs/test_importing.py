@@ -121,7 +121,7 @@ def test_data_with_no_reference_or_toggles_is_imported_as_it_is(source, out):
     result = import_data(source, out=out)
     assert (result.reference, result.missing_toggles) == (False, [1, 2, 3])
     assert result.data.configs[0].tolist() == [1, 1, 1]
-    assert any("Element 1 never changes" in note for note in result.notes)
+    assert any("never changes for element 1," in note for note in result.notes)
 
 
 @pytest.mark.parametrize(
@@ -231,6 +231,7 @@ def test_rows_of_t_that_were_never_filled_in_are_not_data(tmp_path, out):
         ({"T": T, "T_index": [0, 1]}, "from 1"),
         ({"R": abs(R)}, "complex"),
         ({"R": R * np.arange(5)[:, None, None]}, "all zeros in row 1"),
+        ({"R": R[:0]}, "R is empty"),
         ({"R": R[:4]}, "shapes disagree"),
     ],
 )

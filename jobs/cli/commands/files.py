@@ -47,10 +47,14 @@ def import_(
         Path | None, typer.Option(metavar="FILE", help="The folder's table of configurations. Default: configs.csv.")
     ] = None,
     feeds: Annotated[
-        str | None, typer.Option(metavar="PORT,...", help="The feeds' ports. Default: all but the probes.")
+        str | None,
+        typer.Option(
+            "--feeds", "--feed-ports", metavar="PORT,...", help="The feeds' ports. Default: all but the probes."
+        ),
     ] = None,
     probes: Annotated[
-        str | None, typer.Option("--probes", "--probe", metavar="PORT,...", help="The probe's port, or several.")
+        str | None,
+        typer.Option("--probes", "--probe", "--probe-ports", metavar="PORT,...", help="The probe's port, or several."),
     ] = None,
     frequency_hz: Frequencies = None,
     elements: Annotated[int | None, typer.Option(help="How many elements there are. Default: as written.")] = None,
