@@ -19,6 +19,7 @@ _STYLE = {
     "font.size": 9,
     "axes.titlesize": 9.5,
     "axes.titlelocation": "left",
+    "axes.titley": 1.0,  # finding each title's height would measure every label again
     "axes.edgecolor": MUTED,
     "axes.linewidth": 0.7,
     "axes.spines.top": False,
@@ -28,13 +29,15 @@ _STYLE = {
     "legend.frameon": False,
     "lines.linewidth": 1.3,
     "svg.hashsalt": "dmacal",
-    "pdf.fonttype": 42,  # journals refuse Type 3
 }
 
 
-def house_style() -> AbstractContextManager[Any]:
-    """Our look, whatever the user's matplotlibrc says, and without changing theirs."""
-    return matplotlib.style.context(_STYLE, after_reset=True)
+def house_style(*, for_print: bool) -> AbstractContextManager[Any]:
+    """Our look, whatever the user's matplotlibrc says, and without changing theirs.
+
+    Journals want TrueType in a PDF, but embedding it takes a third as long again as all the drawing.
+    """
+    return matplotlib.style.context(_STYLE | {"pdf.fonttype": 42 if for_print else 3}, after_reset=True)
 
 
 def new_figure(height: float) -> Figure:

@@ -14,7 +14,6 @@ from dmacal.core.metrics import Accuracy
 from dmacal.core.network import Multiport
 from dmacal.jobs.report.drawing import BENCHMARK, MEASURED, MODEL, MUTED, RADIATED, decades, new_figure
 
-_RANGE_DB = 60
 _MOST_ENTRIES, _MOST_POINTS = 49, 1500
 _COLOURS = {"model": MODEL, "uncoupled benchmark": BENCHMARK}
 
@@ -41,13 +40,14 @@ def matrix_figure(network: Multiport) -> Figure:
     *halves, side = figure.subfigures(1, 3, width_ratios=[3, 3, 1.9])
     magnitude = _db(network.s)
     top = 10 * np.ceil(np.percentile(magnitude, 99.9) / 10)
+    depth = int(np.clip(20 * np.ceil((top - np.percentile(magnitude[magnitude > top - 200], 2)) / 20), 40, 100))
     sizes = {"Feed": network.feeds, "Element": network.elements, "Position": network.positions}
     kinds = [kind for kind, size in sizes.items() if size]
     starts = dict(zip(sizes, (0, network.feeds, network.feeds + network.elements), strict=True))
     ratios = [max(sizes[kind], 0.22 * network.elements) for kind in kinds]
     ratios[2:] = [min(ratio, 1.3 * network.elements) for ratio in ratios[2:]]
     layers = (
-        (magnitude, "Magnitude (dB)", "viridis", (top - _RANGE_DB, top), top - np.arange(0, _RANGE_DB + 1, 20)),
+        (magnitude, "Magnitude (dB)", "viridis", (top - depth, top), top - np.arange(0, depth + 1, 20)),
         (np.angle(network.s, deg=True), "Phase (degrees)", "twilight", (-180, 180), range(-180, 181, 90)),
     )
     for half, (values, label, colours, limits, ticks) in zip(halves, layers, strict=True):

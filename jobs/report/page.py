@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import os
+import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from importlib import metadata, resources
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+from markupsafe import Markup, escape
 
 from dmacal.core.data.measurements import Measurements
 from dmacal.core.files import PathLike, atomic_write, require_writable
@@ -73,7 +75,7 @@ def report(
     for fault in sources.faults.values():
         warn(f"The report does without this file: {fault}")
 
-    drawn, saved = _draw(sources), []
+    drawn, saved = _draw(sources, for_print=bool(files)), []
     with atomic_write(page) as stream:
         stream.write(_html(sources, drawn).encode(errors="backslashreplace"))
     for section in drawn:
@@ -104,9 +106,9 @@ def _is_ours(page: Path) -> bool:
         return False
 
 
-def _draw(sources: Sources) -> list[dict[str, Any]]:
+def _draw(sources: Sources, *, for_print: bool) -> list[dict[str, Any]]:
     drawn: list[dict[str, Any]] = []
-    with house_style(), progress_bar("Drawing the report") as progress:
+    with house_style(for_print=for_print), progress_bar("Drawing the report") as progress:
         for name, title, content in sections(sources):
             if isinstance(content, str):
                 drawn.append({"name": name, "title": title, "reason": content})
@@ -122,9 +124,14 @@ def _base64(content: bytes) -> str:
     return base64.b64encode(content).decode()
 
 
+def _prose(text: object) -> Markup:
+    """A message, escaped, with its `commands` set as code."""
+    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", escape(text)))
+
+
 def _html(sources: Sources, drawn: list[dict[str, Any]]) -> str:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters["base64"] = _base64
+    environment.filters |= {"base64": _base64, "prose": _prose}
     here = resources.files("dmacal.jobs.report")
     info = sources.model.info if sources.model else {}
     verdict, reasons = summary.known_verdict(info.get("verdict")), info.get("reasons")

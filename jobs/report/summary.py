@@ -10,7 +10,7 @@ from dmacal.core.data.measurements import ROLES
 from dmacal.jobs.report.sources import Sources, fitted_to
 
 MEANINGS = {
-    "good": "The model predicts configurations that it was not fitted to about as well as the noise allows.",
+    "good": "The model predicts configurations that it was not fitted to, close to the limit that the noise sets.",
     "limited": "The model is usable, within limits.",
     "failed": "Do not use this model: it predicts too poorly, or could not be shown to predict at all.",
 }
@@ -60,7 +60,7 @@ def gauges(sources: Sources) -> list[Gauge]:
         if trial and tried is not None:
             pooled = ", pooled across positions" if key == "t" and trial.accuracy.zeta_t_pooled else ""
             figures.insert(0 if trial.kind == "test" else 1, (tried, ROWS[trial.kind] + pooled))
-            details = [f"RMS error {getattr(trial.accuracy, f'rms_error_{key}'):.2g} on {ROWS[trial.kind]}"]
+            details = [f"RMS error {getattr(trial.accuracy, f'rms_error_{key}'):.1e} on {ROWS[trial.kind]}"]
         if figures:
             details = [f"{db:.1f} dB on {rows}" for db, rows in figures[1:]] + details
             ceiling, verdict = number(info, f"ceiling_{key}_db"), known_verdict(info.get(f"verdict_{key}"))
