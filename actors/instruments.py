@@ -37,7 +37,8 @@ class Fault(DmacalError):
         self.kind, self.cause, self.final, self.lost = kind, cause, final, lost
 
     def __str__(self) -> str:
-        return f"{self.kind}: {self.cause}"
+        named = self.kind in self.cause.partition(": ")[0] and ": " in self.cause  # as the built-in drivers do
+        return self.cause if named else f"{self.kind}: {self.cause}"
 
 
 class Peer(Protocol):
@@ -60,21 +61,26 @@ class Holder:
     def __init__(self, spec: DriverSpec) -> None:
         self._spec = spec
         self._driver: Any = None
+        self._in_step = False
 
     @contextmanager
     def _blamed(self) -> Iterator[None]:
         """Whatever a driver raises becomes a Fault, since the caller may be unable to import its exceptions."""
+        if not self._in_step:  # a late reply may be on its way, and a user's driver may not know that
+            raise Fault(self._spec.kind, "it has not been connected since its last fault")
         try:
             yield
         except Fault:
             raise
         except Exception as error:
+            self._in_step = False
             cause = str(error) if isinstance(error, DmacalError) else f"{type(error).__name__}: {error}"
             raise Fault(self._spec.kind, cause.rstrip("."), isinstance(error, InstrumentRefusal | InputError)) from None
 
     def connect(self) -> str:
+        self.close()
+        self._in_step = True
         with self._blamed():
-            self.close()
             self._driver = self._driver or self._spec.make()
             return str(self._driver.connect())
 
@@ -85,12 +91,13 @@ class Holder:
 
     def make_safe(self) -> None:
         """RF off, or the stage stopped; over a fresh link if the old one fails."""
+        if self._driver is not None:
+            with suppress(Exception):
+                self._halt()
+                return
+        self.connect()
         with self._blamed():
-            if self._driver is not None:
-                with suppress(Exception):
-                    return self._halt()
-            self.connect()
-            return self._halt()
+            self._halt()
 
     def _halt(self) -> None:
         pass
@@ -154,12 +161,13 @@ class AnalyserActor(Holder):
                 with self._blamed():
                     began = time.time()
                     self._driver.trigger()
-                    last = time.monotonic() > until
-                    vouched = self._controller.start("switch", held, None if last else following)
-                    try:
+                last = time.monotonic() > until
+                vouched = self._controller.start("switch", held, None if last else following)
+                try:
+                    with self._blamed():
                         matrix = self._fetch()
-                    finally:
-                        vouched()
+                finally:
+                    vouched()
                 times.append(began)
                 matrices.append(matrix)
                 if last:

@@ -8,7 +8,7 @@ import numpy as np
 
 from dmacal.core.arrays import Complex, Real, power
 from dmacal.core.data.measurements import Measurements
-from dmacal.core.metrics import decibels
+from dmacal.core.metrics import CAP_DB
 
 _LEAST_RANDOM = 5
 
@@ -47,7 +47,8 @@ class StabilityMeter:
             return None
         variance = (self._squares - power(self._sum) / self._count) / (self._count - 1)
         signal = float(np.sqrt(np.maximum(variance, 0)).mean())
-        return np.array(self._times), np.array([decibels(signal / max(noise, 1e-150)) for noise in self._deviations])
+        ratios = max(signal, 1e-150) / np.maximum(self._deviations, 1e-150)
+        return np.array(self._times), np.clip(20 * np.log10(ratios), -CAP_DB, CAP_DB)
 
 
 def stability_db(data: Measurements) -> tuple[Real, Real] | None:

@@ -19,9 +19,10 @@ from dmacal.core.data.measurements import Measurements, roles_of
 from dmacal.core.errors import DmacalError, InputError, numbered
 from dmacal.core.files import PathLike
 from dmacal.core.plan import NO_POSITION
-from dmacal.jobs.cluster import ray_session
+from dmacal.jobs.cluster import cluster_address, ray_session
 from dmacal.jobs.console import warn
 from dmacal.jobs.crew import Crew
+from dmacal.jobs.janitor import janitor
 from dmacal.jobs.remote import placement
 from dmacal.jobs.signals import unwinding
 
@@ -161,9 +162,14 @@ def open_rig(path: PathLike | None) -> Iterator[Rig]:
 @contextmanager
 def open_crew(rig: Rig, address: str | None) -> Iterator[Crew]:
     """The rig's actors, not yet connected."""
+    if "://" in (cluster_address(address) or ""):
+        raise InputError(
+            "A bench cannot be run through Ray Client. Use a node of the cluster, and the head's HOST:PORT."
+        )
     with _sole_user(rig), ExitStack() as stack:
         ray = stack.enter_context(ray_session(address))
         stack.enter_context(unwinding())  # after Ray has started, as that sets a handler of its own
+        stack.enter_context(janitor())
         crew = Crew(rig, placement(ray, rig))
         stack.callback(crew.close)
         yield crew

@@ -116,8 +116,8 @@ class Crew:
         if fault.final or self._failures > retries:
             tries, self._failures = self._failures, 0
             remedy = "" if fault.final else f" That was try {tries} in a row. Check it with `dmacal doctor`."
-            raise DmacalError(f"The {fault.kind} failed: {fault.cause}.{remedy}") from None
-        warn(f"{fault}. Reconnecting, try {self._failures} of {retries}.")
+            raise DmacalError(f"{fault}.{remedy}") from None
+        warn(f"{fault}; reconnecting (try {self._failures} of {retries}).")
         if self._failures > 1:
             time.sleep(min(_FIRST_PAUSE_S * 2 ** (self._failures - 2), _LONGEST_PAUSE_S))
 
@@ -179,23 +179,26 @@ class Crew:
                     outcome.result(timeout=_SAFE_S + START_S)
                 except Exception as error:
                     risk = "RF may still be on" if kind == "analyser" else "The stage may still be moving"
-                    warn(f"{risk}: check it by hand. ({error or 'no answer'})")
+                    warn(f"{risk}: check it by hand. ({str(error) or 'no answer'})")
 
     def _secure(self, kind: Kind) -> None:
         if kind in self.actors:
             with suppress(Fault):
-                return replace(self.actors[kind], deadline_s=_SAFE_S).call("make_safe")  # type: ignore[no-any-return]
+                replace(self.actors[kind], deadline_s=_SAFE_S).call("make_safe")
+                return
             self.actors.pop(kind).kill()
         if self.rig.node:
-            return self._actor(kind).call("make_safe", extra_s=START_S)  # type: ignore[no-any-return]
+            self._actor(kind).call("make_safe", extra_s=START_S)
+            return
         # The bench is on this machine, so do without Ray, which a signal to the whole process group has ended too.
         holder = ACTORS[kind](self._specs[kind])
         try:
             for patience_s in (0.2, 1.0):  # the killed actor may hold the link a moment longer
                 with suppress(Fault):
-                    return holder.make_safe()
+                    holder.make_safe()
+                    return
                 time.sleep(patience_s)
-            return holder.make_safe()
+            holder.make_safe()
         finally:
             holder.close()
 

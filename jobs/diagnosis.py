@@ -77,7 +77,7 @@ def doctor(
     problems: list[str] = []
     warnings: list[str] = []
     with open_crew(described, address) as crew:
-        failed = {fault.kind: f"{fault.cause}." for fault in crew.connect()}
+        failed = {fault.kind: f"{fault}." for fault in crew.connect()}
         crew.do_without(failed)
         travel_s = None if described.stage else 0.0
         if described.stage and move and "stage" not in failed:
@@ -100,7 +100,7 @@ def doctor(
     if analyser.get("correction") is False:
         warnings.append("The analyser's error correction is off or incomplete. Calibrate it at the feeds' connectors.")
     warnings += [f"The {kind} had {n} fault(s) during this short trial." for kind, n in crew.faults.items()]
-    problems[:0] = [f"{kind}: {cause}" for kind, cause in failed.items()]
+    problems[:0] = failed.values()
     return Diagnosis(
         ok=not problems,
         instruments=[

@@ -93,8 +93,12 @@ def simulate(
     with serving as served, suppress(KeyboardInterrupt, SystemExit), unwinding():
         print(served.text, end="", flush=True)
         say(f"Serving a simulated bench for {served.rig or 'that rig file'}. Ctrl-C ends it.")
-        while True:
-            time.sleep(0.2)  # short, since a signal may land on another thread and not wake this one
+        _wait_for_ever()
+
+
+def _wait_for_ever() -> None:
+    while True:
+        time.sleep(0.2)  # short, since a signal may land on another thread and not wake this one
 
 
 def _grid(text: str) -> tuple[int, int]:

@@ -1,0 +1,201 @@
+"""A seeded soak: `acquire` must store each planned sweep exactly once, as a fault-free run does, whatever happens.
+
+    python benchmarks/soak.py [--faults 240] [--kills 21] [--seed 0]
+
+The bench is simulated, with the noise off. Its instruments suffer every fault that they have, and actors die or
+hang. The command is killed, and its last segment given a torn or zero-filled tail; it is also interrupted, and runs
+out of disk. The seed fixes what strikes after which sweep; the exact moment is the scheduler's. Linux only.
+"""
+
+import argparse
+import os
+import resource
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections import Counter
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from dmacal.actors.simulators.bench import SimulatedBench
+from dmacal.core.data.store import read_folder
+from dmacal.core.errors import InputError
+from dmacal.core.plan import make_plan
+from dmacal.core.twin import make_twin
+from dmacal.jobs.acquisition import acquire
+from dmacal.jobs.simulation import rig_tables, write_rig
+
+BENCHES = [("keysight", "grbl"), ("rohde-schwarz", "newport"), ("keysight", "zaber")]
+STOPS = ("SIGINT", "SIGTERM", "SIGTERM to all", "full disk")
+SWEEPS_PER_EVENT = 60
+CHILD = """
+import signal, sys
+from dmacal.core.errors import DmacalError
+from dmacal.jobs.acquisition import acquire
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job inherits it ignored
+try:
+    acquire(sys.argv[1], out=sys.argv[2], scans=int(sys.argv[3]), progress=lambda n, _: print(n, flush=True))
+except (DmacalError, KeyboardInterrupt) as error:
+    sys.exit(f"Error: {error}")
+"""
+
+
+def require(condition, message):
+    if not condition:
+        raise AssertionError(message)
+
+
+def alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+class Soak:
+    """One plan on one simulated bench, to its end."""
+
+    def __init__(self, sim, work, rng):
+        self.sim, self.work, self.rng = sim, work, rng
+        self.rig, self.out, self.log = work / "rig.toml", work / "soaked", work / "log.txt"
+        self.servers = {"analyser": sim.analyser, "stage": sim.stage, "controller": sim.controller}
+        self.counts, self.reported, self.events = Counter(), 0, []
+        tables = rig_tables(sim.twin, sim) | {"watch": {"retries": 30}}
+        for kind in self.servers:
+            tables[kind]["deadline_s"] = 4
+            tables[kind]["settings"]["timeout_s"] = 0.3
+        write_rig(tables, self.rig)
+
+    def schedule(self, faults, kills, stops, hangs):
+        """Draw the events, and return how many sweeps the plan needs to outlast them."""
+        kinds = [(name, fault) for name, server in self.servers.items() for fault in (*server.faults, "dead actor")]
+        kinds = [kinds[index] for index in self.rng.permutation(len(kinds))]
+        events = [kinds[index % len(kinds)] for index in range(faults)]
+        events += [(name, "hung actor") for name in list(self.servers)[:hangs]]
+        events += [("command", "SIGKILL")] * kills + [("command", stop) for stop in stops]
+        order = self.rng.permutation(len(events))
+        self.events = [((place + 1) * SWEEPS_PER_EVENT, *events[index]) for place, index in enumerate(order)]
+        return (len(events) + 10) * SWEEPS_PER_EVENT
+
+    def run_once(self, scans):
+        """Start `acquire`, and plague it until it ends. Returns whether it finished."""
+        with self.log.open("a") as log, tempfile.TemporaryDirectory(dir="/tmp") as scratch:
+            words = [sys.executable, "-c", CHILD, self.rig, self.out, str(scans)]
+            env = os.environ | {"TMPDIR": scratch}  # a killed command cannot remove its temporary files
+            child = psutil.Popen(words, stdout=subprocess.PIPE, stderr=log, text=True, env=env, start_new_session=True)
+            family, ending = set(), None
+            watchdog = threading.Timer(900, child.kill)
+            watchdog.start()
+            try:
+                for line in child.stdout:
+                    if line.strip().isdigit():
+                        self.reported = int(line)
+                        ending = ending or self.strike(child, family)
+                child.wait()
+                until = time.monotonic() + 30
+                while any(map(alive, family)) and time.monotonic() < until:
+                    time.sleep(0.1)
+                left = [process.name() for process in family if alive(process)]
+                require(not left, f"{ending} left processes behind: {left}")
+            finally:
+                watchdog.cancel()
+                child.stdout.close()
+                for process in filter(alive, [child, *family]):
+                    process.kill()
+        self.check_ending(ending, child.returncode)
+        return child.returncode == 0
+
+    def strike(self, child, family):
+        """Cause the next event if it is due, and return its name if it ends the command."""
+        if not self.events or self.reported < self.events[0][0] or not alive(child):
+            return None
+        _, target, fault = self.events[0]
+        if target in self.servers and "actor" not in fault:
+            self.servers[target].inject(fault, after=int(self.rng.integers(12 if target == "stage" else 60)))
+            self.events.pop(0)
+            return None
+        family.update(child.children(recursive=True))
+        if target in self.servers:
+            actors = [one for one in family if alive(one) and one.name().startswith(f"ray::{target.title()}")]
+            if not actors:  # it is being replaced just now
+                return None
+            for actor in actors:
+                actor.send_signal(signal.SIGKILL if fault == "dead actor" else signal.SIGSTOP)
+        elif fault == "full disk":
+            size = max(self.out.glob("*.arrows")).stat().st_size + int(self.rng.integers(3000))
+            child.rlimit(resource.RLIMIT_FSIZE, (size, size))
+        else:
+            time.sleep(self.rng.uniform(0, 0.1))
+            family.update(child.children(recursive=True))
+            (os.killpg if fault.endswith("all") else os.kill)(child.pid, getattr(signal, fault.split()[0]))
+        self.counts[target, fault] += 1
+        self.events.pop(0)
+        return fault if target == "command" else None
+
+    def check_ending(self, ending, status):
+        require(ending or status == 0, f"acquire gave up, with status {status}:\n{self.log.read_text()[-3000:]}")
+        if ending == "SIGKILL":
+            tail = ("no", "torn", "zero-filled")[self.counts["command", "SIGKILL"] % 3]
+            segment = max(self.out.glob("*.arrows"))
+            content = segment.read_bytes()
+            batch = content[8 + int.from_bytes(content[4:8], "little") :][:1500]  # the start of its first batch
+            with segment.open("ab") as file:
+                file.write({"no": b"", "torn": batch, "zero-filled": batch + bytes(100_000)}[tail])
+            self.counts["folder", f"{tail} tail"] += tail != "no"
+        else:
+            safe = not self.sim.rf_on and not self.sim.moving
+            require(safe, f"after {ending}, RF is on or the stage moves:\n{self.log.read_text()[-3000:]}")
+        try:
+            data = read_folder(self.out)
+        except InputError:
+            require(not self.reported, f"the folder cannot be read after {ending}")
+            return
+        require(len(data.sweeps) >= self.reported, f"{ending} lost sweeps that were reported as stored")
+        require(data.complete == (status == 0), f"after {ending}, complete is {data.complete}")
+
+
+def soak(work, *, faults, kills, stops=STOPS, hangs=3, bench=BENCHES[0], seed=0):
+    """Soak one bench. Returns the count of each event, and of the sweeps."""
+    twin = make_twin(feeds=3, elements=14, grid=(max(2, faults // 12), 8), snr_r_db=np.inf, snr_t_db=np.inf)
+    positions = twin.truth.positions
+    with SimulatedBench(twin, analyser=bench[0], stage=bench[1]) as sim:
+        run = Soak(sim, work, np.random.default_rng(seed))
+        scans = run.schedule(faults, kills, stops, hangs) // positions + 1
+        acquire(run.rig, out=work / "calm", scans=scans, progress=lambda done, total: None)
+        while not run.run_once(scans):
+            pass
+        run.counts.update((name, fault) for name, server in run.servers.items() for fault in server.suffered)
+    plan = make_plan(feeds=3, elements=14, positions=positions, scans=scans)
+    soaked, calm, truth = read_folder(run.out), read_folder(work / "calm"), twin.measure(plan)
+    require(not run.events, f"the plan ended before {len(run.events)} events")
+    require(np.array_equal(soaked.sweeps, np.arange(len(plan))), "a sweep is missing, or stored twice")
+    require(soaked.digest() == calm.digest(), "the sweeps differ from those of the fault-free run")
+    require(np.allclose(soaked.r, truth.r) and np.allclose(soaked.t, truth.t), "the sweeps are not the antenna's")
+    return +run.counts, len(plan)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    for name, default in (("faults", 240), ("kills", 21), ("seed", 0)):
+        parser.add_argument(f"--{name}", type=int, default=default)
+    options = parser.parse_args()
+    share = {"faults": -(-options.faults // len(BENCHES)), "kills": -(-options.kills // len(BENCHES))}
+    counts = Counter()
+    for index, bench in enumerate(BENCHES):
+        with tempfile.TemporaryDirectory() as work:
+            events, sweeps = soak(Path(work), **share, bench=bench, seed=[options.seed, index])
+        print(f"{' and '.join(bench)}: {sweeps} simulated sweeps, each stored once and equal to the fault-free run's")
+        counts += events
+    for target in ("analyser", "stage", "controller", "command", "folder"):
+        print(f"{target:<11}", ", ".join(f"{name} {n}" for (who, name), n in sorted(counts.items()) if who == target))
+    struck = sum(n for (who, _), n in counts.items() if who not in ("command", "folder"))
+    print(f"{struck} faults struck (target: 200), with {counts['command', 'SIGKILL']} kills (target: 20)")
+
+
+if __name__ == "__main__":
+    main()
