@@ -4,8 +4,11 @@ import math
 import time
 from dataclasses import dataclass
 
+import numpy as np
+
 from dmacal.core.arrays import Complex, Ints, Progress, Real, no_progress, power
 from dmacal.core.beamform.request import Request
+from dmacal.core.errors import InputError, numbered
 from dmacal.core.metrics import decibels
 from dmacal.core.network import Multiport
 
@@ -31,6 +34,13 @@ def find_beam(network: Multiport, request: Request, progress: Progress = no_prog
     best, users = request.solve(network, progress), request.objective.users
     r, t = network.respond(best.config[None], users + request.nulls)
     intensity = power(t[0] @ best.x) if len(best.x) else best.x.real
+    # Only rounding is left of a user whose field the nulls' fields add up to.
+    lost = (intensity <= 1e-20 * power(t[0]).sum(axis=1))[: len(users)] if request.nulls else np.zeros(0, dtype=bool)
+    if lost.any():
+        raise InputError(
+            f"Position {numbered(np.array(users)[lost])} gets nothing once the nulls are in place: the feeds cannot "
+            "tell it from them. Choose other nulls."
+        )
     return Beam(
         users=tuple(user + 1 for user in users),
         nulls=tuple(null + 1 for null in request.nulls),

@@ -28,14 +28,15 @@ def weakest_intensity(rows: Complex) -> Real:
 
 def best_signal(rows: Complex) -> Complex:
     """The signal (feeds,) for one problem (users, feeds). It attains at least `weakest_intensity`."""
-    if len(rows) == 1:
+    weakest = np.sqrt(power(rows).sum(axis=1).min())
+    if weakest == 0 or rows.shape[1] == 1:  # every signal is as good as another
+        x = np.ones(rows.shape[1], dtype=complex)
+    elif len(rows) == 1:
         x = rows[0].conj()
-    elif rows.shape[1] == 1:
-        x = np.ones(1, dtype=complex)
     elif len(rows) == 2:
         x = _pair_signal(rows)
     else:
-        x = _polished(rows / max(np.sqrt(power(rows).sum(axis=1).min()), 1e-100))
+        x = _polished(rows / weakest)
     return unit(x)
 
 

@@ -14,6 +14,7 @@ _USER = re.compile(r"(user|ue|u|position|pos|p|rx|target)(\d*|[a-d])")
 _NULL = re.compile(r"null(\d*|[a-d])")
 _AXIS = re.compile(r"([xyz])(\d*)m?")
 _LABEL = re.compile(r"|index|idx|id|n|no|nr|number|row|pair|name|label|case|weight|notes?|comments?|unnamed\d*")
+_TWO_NAMES = r"a,b|i,j|first,second|left,right|alice,bob|(?![xyz]\d)([a-z]+)[01a],\1[12b]"
 _HEADERS = "user_1,user_2 for positions' numbers, or x1_m,y1_m,x2_m,y2_m for metres"
 
 
@@ -56,7 +57,7 @@ def _user_columns(path: PathLike, table: Table, names: list[str]) -> list[list[i
         return [[point[axis] for axis in "xyz" if axis in point] for point in points.values()]
     if len(set(named.values())) == 1 and (len(named) > 1 or len(others) == 1):
         return [[index] for index in named]
-    if not named and not points and len(others) == 2:
+    if re.fullmatch(_TWO_NAMES, ",".join(names[index] for index in others)):
         return [[index] for index in others]
     found = f"the columns {', '.join(table.columns)}" if names else f"{width} columns and no header"
     raise InputError(f"{path} has {found}, so it is not clear which are the users. Give it the header {_HEADERS}.")

@@ -14,7 +14,7 @@ from dmacal.core.beamform.beam import power_db
 from dmacal.core.beamform.experiment import FIELDS, Case, Experiment
 
 _TITLES = {"measured": "Measured", "coupled": "Coupled model", "uncoupled": "Uncoupled model"}
-_UNMEASURED, _USER = "#d9d9d9", "#00e5ff"
+_UNMEASURED, _USER = "#d9d9d9", "#00b8d4"
 _COLOURS = colormaps["inferno"].with_extremes(bad=_UNMEASURED)
 
 
@@ -96,7 +96,9 @@ def _map(panel: Axes, points: Real, names: str, values: Real, users: tuple[int, 
 
 def _bars(panel: Axes, values: Real, users: tuple[int, ...], scale: Normalize) -> None:
     numbers, top = np.arange(1, len(values) + 1), 1.1 * float(scale.vmax or 1)
-    panel.bar(numbers, np.nan_to_num(values, nan=top), width=1, color=_COLOURS(scale(values)))
+    panel.bar(numbers, np.nan_to_num(values), width=0.9, color=_COLOURS(scale(values)))
+    gaps = numbers[np.isnan(values)]
+    panel.plot(gaps, np.full(len(gaps), 0.03 * top), "x", color="grey")
     panel.plot(numbers[list(users)], values[list(users)], "o", markerfacecolor="none", markeredgecolor=_USER)
     panel.set_ylim(0, top)
     panel.locator_params(axis="x", integer=True)

@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+
+from dmacal.core.arrays import complex_noise
+from dmacal.core.beamform.staleness import Agreement, agreement, diagnosis
+
+
+def judged(*, noise_db, offset_db, fitted_db):
+    """One entry in nine is off by a constant, which ζ would not see."""
+    rng = np.random.default_rng(0)
+    random = 5 + complex_noise(rng, (400, 3, 3))
+    measured = random[:50] + 10 ** (-noise_db / 20) * complex_noise(rng, (2, 50, 3, 3))
+    measured[..., 0, 0] += 3 * 10 ** (-offset_db / 20)
+    return agreement(measured, random[:50], random, fitted_db)
+
+
+@pytest.mark.parametrize(
+    ("noise_db", "offset_db", "fitted_db", "stale"),
+    [
+        (55, 25, 54, True),
+        (55, 25, None, True),
+        (55, 25, 28, False),  # the model never was better
+        (20, 99, 54, False),  # the bench is noisier today
+        (70, 45, 69, False),  # worse than it was, and still ample
+    ],
+)
+def test_stale_means_worse_than_both_the_fit_and_the_noise(noise_db, offset_db, fitted_db, stale):
+    found = judged(noise_db=noise_db, offset_db=offset_db, fitted_db=fitted_db)
+    assert found.accuracy_db == pytest.approx(min(noise_db, offset_db), abs=0.5)
+    assert found.stale == stale
+
+
+@pytest.mark.parametrize(
+    ("r_db", "t_db", "changed", "words"),
+    [(50, 20, "T", "dmacal refresh"), (20, 20, "R", "Calibrate again"), (-5, 0, "R", "another antenna")],
+)
+def test_the_advice_follows_what_changed(r_db, t_db, changed, words):
+    found, advice = diagnosis(Agreement(r_db, 50), Agreement(t_db, 50))
+    assert found == changed
+    assert words in advice
