@@ -43,6 +43,7 @@ class Grbl(TwoAxes):
         self._offset: Point | None = None  # of the work coordinates, which only some reports state
         self._owed = 0  # lines whose `ok` has yet to come
         self._idle_since: float | None = None
+        self._place = ""
 
     def _greet(self) -> str:
         self._brake()  # a reset in mid-move would be an emergency stop
@@ -138,9 +139,10 @@ class Grbl(TwoAxes):
                 return x + self._offset[0], y + self._offset[1]
         raise InstrumentError("its status reports hold no machine position")
 
-    def _require_busy(self, state: str) -> None:
+    def _require_busy(self, state: str, place: str = "") -> None:
         """A stage that stands for long while its `ok` is owed has lost that `ok`."""
-        if state.startswith(("Run", "Home")):
+        moved, self._place = place != self._place, place  # some boards say Idle while they move
+        if moved or state.startswith(("Run", "Home")):
             self._idle_since = None
         elif self._idle_since is None:
             self._idle_since = time.monotonic()
@@ -170,7 +172,8 @@ class Grbl(TwoAxes):
         while self._owed and self._next(deadline) is not None:
             pass
         if self._owed:
-            self._require_busy(self._status()[0])
+            state, fields = self._status()
+            self._require_busy(state, fields.get("MPos") or fields.get("WPos", ""))
         return not self._owed
 
     def _brake(self) -> None:

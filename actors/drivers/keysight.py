@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dmacal.actors.drivers.base import NoReply, number
+from dmacal.actors.drivers.base import number
 from dmacal.actors.drivers.protocols import InstrumentError, Stimulus
 from dmacal.actors.drivers.scpi_analyser import ScpiAnalyser, Settings, catalogue, on_grid
 from dmacal.actors.drivers.visa_link import error_code
@@ -17,11 +17,12 @@ class Keysight(ScpiAnalyser):
     _OUTPUT = "OUTP"
 
     _numbers: dict[tuple[int, int], int]  # of our measurements, by receiver and source
+    _s21_second: bool | None  # in a two-port matrix; None until a sweep has shown it
 
     def _port_count(self) -> int | None:
         try:
             return round(number(self._link.query("SYST:CAP:HARD:PORT:COUN?")))
-        except NoReply:
+        except InstrumentError:
             self._link.close()
             self._link.open()
             if error_code(self._link.query("SYST:ERR?")) != _UNKNOWN_HEADER:
@@ -53,9 +54,9 @@ class Keysight(ScpiAnalyser):
         present = catalogue(self._link.query(f"{self._calc}:PAR:CAT:EXT?"))
         for name, parameter in list(present.items()):
             if name.startswith(prefix) and not (name in wanted and parameter in _spellings(*wanted[name])):
-                self._link.query(f"{self._calc}:PAR:DEL '{name}'", "*OPC?")
+                self._link.set(f"{self._calc}:PAR:DEL '{name}'", final=False)
                 del present[name]
-        self._numbers = {}
+        self._numbers, self._s21_second = {}, None
         for name, (i, j) in wanted.items():
             if name not in present:
                 self._link.set(f"{self._calc}:PAR:DEF:EXT '{name}','S{i}_{j}'")
@@ -78,8 +79,18 @@ class Keysight(ScpiAnalyser):
         if points > 1 and not on_grid(columns[0], stimulus):  # on one frequency, this column may be the time
             raise InstrumentError("the data are for other frequencies; was it preset, or used by hand?")
         matrix = np.ascontiguousarray(columns[1:].T).view("<c16").reshape(points, size, size)
-        # As in a Touchstone file: row by row, but S11, S21, S12, S22 for two ports.
-        return matrix.transpose(0, 2, 1) if size == 2 else matrix
+        if size == 2 and self._s21_second is None:
+            self._learn_order(matrix, ports)
+        return matrix.transpose(0, 2, 1) if size == 2 and self._s21_second else matrix
+
+    def _learn_order(self, matrix: Complex, ports: tuple[int, ...]) -> None:
+        """Matrices come row by row, but two ports should come as S11, S21, S12, S22. Sources disagree, so look."""
+        self._require_unchanged()
+        s21 = self._link.block(self._trace_query(ports[1], ports[0]), 2 * len(matrix)).view("<c16")
+        second, third = (np.allclose(matrix[:, i, j], s21, rtol=1e-6, atol=0) for i, j in ((0, 1), (1, 0)))
+        if not (second or third):
+            raise InstrumentError("S21 as a single trace is nowhere in the matrix")
+        self._s21_second = None if second and third else second
 
     def _trace_query(self, receiver: int, source: int) -> str:
         return f"{self._calc}:MEAS{self._numbers[receiver, source]}:DATA:SDATA?"

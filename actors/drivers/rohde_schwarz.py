@@ -52,7 +52,7 @@ class RohdeSchwarz(ScpiAnalyser):
         names = [self._traces[spelling] for spelling in spellings if spelling in self._traces]
         if not names:
             raise InstrumentError(f"it has no trace from port {source} to port {receiver}; was it preset?")
-        self._link.query(f"{self._calc}:PAR:SEL '{names[0]}'", "*OPC?")
+        self._link.set(f"{self._calc}:PAR:SEL '{names[0]}'", final=False)
 
     def _require_unchanged(self) -> None:
         super()._require_unchanged()

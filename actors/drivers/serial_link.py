@@ -45,12 +45,12 @@ class SerialLink:
         self.timeout_s = timeout_s
         self.baud = baud
         self._address, self._ending, self._rtscts = port, ending, rtscts
-        self._port: serial.SerialBase | None = None
+        self._port: serial.Serial | None = None
         self._received = b""
         self._last = ""
 
     def open(self) -> None:
-        make: Callable[..., serial.SerialBase] = (
+        make: Callable[..., serial.Serial] = (
             _SocketPort if self._address.startswith("socket://") else serial.serial_for_url
         )
         try:
@@ -129,7 +129,7 @@ class SerialLink:
                 self._received = b""
                 patience *= 1.3
 
-    def _open_port(self) -> serial.SerialBase:
+    def _open_port(self) -> serial.Serial:
         if self._port is None:
             raise InstrumentError("the port is closed")
         return self._port

@@ -12,6 +12,7 @@ from dmacal.actors.drivers.serial_link import SerialLink
 Point = tuple[float, float]
 
 WAIT_S = 0.25  # the longest that `arrived` waits for a move to end
+_ROUNDING_M = 1e-6  # of the limits that a stage reports
 
 
 def wait_until(done: Callable[[], bool], seconds: float) -> bool:
@@ -54,11 +55,13 @@ class TwoAxes(Driver):
     def start_move(self, x_m: float, y_m: float) -> None:
         with self._exchange():
             for axis, value, (low, high) in zip("xy", (x_m, y_m), self._travel_m, strict=True):
-                if not low - 1e-9 <= value <= high + 1e-9:
+                if not low - _ROUNDING_M <= value <= high + _ROUNDING_M:
                     raise InstrumentRefusal(
                         f"{axis} = {value:g} m is outside its travel, {low:g} to {high:g} m in its own coordinates. "
                         "Move the grid, or correct the travel that is stored in the stage"
                     )
+            (left, right), (bottom, top) = self._travel_m
+            x_m, y_m = min(max(x_m, left), right), min(max(y_m, bottom), top)
             self._end_move()
             self._resting_at = None
             self._begin((x_m, y_m))

@@ -67,12 +67,12 @@ class VisaLink:
             self._after_block = False
         return text(reply)
 
-    def set(self, command: str) -> None:
-        """Send a command, and raise if it leaves an error in the queue."""
+    def set(self, command: str, *, final: bool = True) -> None:
+        """Send a command, and raise if it leaves an error. Not `final`: a preset may be why, so it is no refusal."""
         entry = self.query(command, "SYST:ERR?")
         if code := error_code(entry):
             passing = -499 <= code <= -300  # the device's own troubles, and interrupted queries
-            raise (InstrumentError if passing else InstrumentRefusal)(f"{command} gave the error {entry}")
+            raise (InstrumentRefusal if final and not passing else InstrumentError)(f"{command} gave the error {entry}")
 
     def block(self, query: str, count: int) -> Real:
         """A block of `count` little-endian doubles. Follow it with a `query`, which takes the LF if there is one."""

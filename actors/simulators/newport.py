@@ -99,7 +99,7 @@ class NewportServer(StageServer):
             self._seek_home(axis)
         else:
             goal, (low, high) = float(value) / _PER_METRE[self._unit], self.travel_m[axis]
-            if low - 1e-9 <= goal <= high + 1e-9:
+            if low - 1e-6 <= goal <= high + 1e-6:
                 self._move(axis, goal, self._speed_m_s[axis])
             else:
                 self._fail(base + (6 if goal > high else 7))

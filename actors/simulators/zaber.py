@@ -39,9 +39,14 @@ class ZaberServer(StageServer):
         if kind == "reset":
             self._lose_count()
             self._warnings = [{"WR"}, {"WR"}]
-        else:
+        elif kind == "stall":
             self._freeze(slip_m=1e-3)
-            self._warnings[0].add("FS" if kind == "stall" else "WM")
+            self._warnings[0].add("FS")
+        else:
+            zero_m = list(self._zero_m)
+            self._freeze(slip_m=1e-3)
+            self._zero_m = zero_m  # only a stage with an encoder can tell that it was pushed, and its count follows
+            self._warnings[0].add("WM")
 
     def _handle(self, line: str) -> None:
         match = _COMMAND.fullmatch(line)

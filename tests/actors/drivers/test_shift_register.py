@@ -1,0 +1,76 @@
+"""The controller's driver against its simulator. tests/infra/firmware runs it against the firmware."""
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from dmacal.actors.drivers.protocols import InstrumentError, InstrumentRefusal
+from dmacal.actors.simulators.shift_register import ShiftRegisterServer
+
+
+def outputs(server):
+    return [byte >> bit & 1 for byte in server.latched for bit in range(8)]
+
+
+def test_any_pattern_is_latched_output_1_first(lab):
+    server = lab.serve(ShiftRegisterServer(registers=5))
+    controller = lab.connect(server)
+
+    @settings(suppress_health_check=[HealthCheck.too_slow])
+    @given(st.lists(st.integers(0, 1), min_size=1, max_size=40))
+    def check(bits):
+        controller.set_outputs(bits)
+        controller.verify()
+        assert outputs(server) == bits + [0] * (40 - len(bits))
+
+    check()
+
+
+@pytest.mark.parametrize(("bits", "cause"), [([0] * 17, "only 16"), ([0, 2], "one 0 or 1"), ([], "one 0 or 1")])
+def test_a_pattern_that_does_not_fit_is_refused(lab, bits, cause):
+    server = lab.serve(ShiftRegisterServer(registers=2))
+    with pytest.raises(InstrumentRefusal, match=cause):
+        lab.connect(server).set_outputs(bits)
+    assert server.latched is None
+
+
+@pytest.mark.parametrize("banner", [True, False])
+@pytest.mark.parametrize("read_back", [True, False])
+def test_a_restart_during_a_sweep_is_noticed(lab, banner, read_back):
+    server = lab.serve(ShiftRegisterServer(banner=banner, read_back=read_back, resets_on_open=banner))
+    controller = lab.connect(server)
+    controller.set_outputs([0] * 96)
+    server.inject("reset")
+    with pytest.raises(InstrumentError, match="restarted"):
+        controller.verify()
+
+
+def test_nothing_is_vouched_for_after_connecting(lab):
+    controller = lab.connect(lab.serve(ShiftRegisterServer(resets_on_open=False)))
+    controller.set_outputs([1])
+    controller.connect()
+    with pytest.raises(InstrumentError, match="no pattern"):
+        controller.verify()
+
+
+@pytest.mark.parametrize("after", [0, 1])
+@pytest.mark.parametrize("fault", ShiftRegisterServer.faults)
+def test_every_fault_is_noticed_and_cured_by_starting_again(lab, fault, after):
+    server = lab.serve(ShiftRegisterServer())
+    controller = lab.connect(server)
+
+    def work():
+        for bits in np.random.default_rng(0).integers(0, 2, (2, 96)).tolist():
+            controller.set_outputs(bits)
+            controller.verify()
+            assert outputs(server) == bits
+
+    assert not lab.suffer(server, controller, fault, after, work, lambda: None)
+
+
+def test_a_board_that_never_answers_is_given_up_on(lab):
+    port = lab.script(lambda line: b"")
+    controller = lab.make("shift-register", port=f"socket://127.0.0.1:{port}", timeout_s=0.05, boot_s=0.05)
+    with pytest.raises(InstrumentError, match=r"controller at socket://.* Check `port`, `baud`"):
+        controller.connect()
