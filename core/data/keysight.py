@@ -102,10 +102,10 @@ def _complex(name: str, parts: dict[str, Real]) -> Complex:
     trace: Complex
     with np.errstate(all="ignore"):
         if "real" in parts and "imag" in parts:
-            trace = parts["real"].astype(complex) + 1j * parts["imag"]
+            trace = np.asarray(parts["real"] + 1j * parts["imag"], dtype=complex)
         elif "deg" in parts and parts.keys() & {"db", "mag"}:
             magnitude = 10 ** (parts["db"] / 20) if "db" in parts else parts["mag"]
-            trace = magnitude * np.exp(1j * np.deg2rad(parts["deg"]))
+            trace = np.asarray(magnitude * np.exp(1j * np.deg2rad(parts["deg"])), dtype=complex)
         else:
             raise InputError(
                 f"{name} has only {', '.join(parts).upper()}, but the model needs its magnitude and phase. Save it "

@@ -88,7 +88,7 @@ def choose_frequencies(grid_hz: Real, wanted_hz: float | Sequence[float] | None)
     """The indices of the wanted frequencies, rising; by default of all but 0 Hz. Nothing is interpolated."""
     if wanted_hz is None:
         if not grid_hz.any():
-            raise InputError("its only frequency is 0 Hz. Give S-parameters at the antenna's frequency.")
+            raise InputError("its only frequency is 0 Hz, where nothing radiates. Give the antenna's frequency.")
         return np.flatnonzero(grid_hz != 0)
     wanted = np.atleast_1d(np.asarray(wanted_hz, dtype=float))
     if not len(wanted) or not (np.isfinite(wanted) & (wanted > 0)).all():
