@@ -240,7 +240,8 @@ def _measure(bench: Bench, prepared: _Prepared, record: Path) -> Focusing:
         at_users = {name: case.intensity(name)[list(case.users)] for name in FIELDS}
         error_db = np.array(list(map(power_db, at_users["measured"], at_users[case.optimised_with])))
         numbers = tuple(user + 1 for user in case.users)
-        outcomes.append(Outcome(numbers, case.optimised_with, *at_users.values(), error_db))
+        measured, coupled, uncoupled = at_users.values()
+        outcomes.append(Outcome(numbers, case.optimised_with, measured, coupled, uncoupled, error_db))
     weakest = [outcome.measured.min() for outcome in outcomes]
     gain_db = list(map(power_db, weakest[::2], weakest[1::2]))
     return Focusing(outcomes, gain_db, len(t), len(data.configs), data.simulated, record, prepared.experiment)

@@ -14,16 +14,20 @@ _POLISH_STARTS = 8
 
 def weakest_intensity(rows: Complex) -> Real:
     """The best intensity (N,) of the weakest user: exact for one or two users, and an attainable one for more."""
-    if len(rows) == 1 or rows.shape[1] == 1:
-        alone: Real = power(rows).sum(axis=1)
-        return alone[0] if len(rows) == 1 else alone.min(axis=0)
-    if len(rows) == 2:
+    best: Real
+    if len(rows) == 1:
+        best = power(rows[0]).sum(axis=0)
+    elif rows.shape[1] == 1:
+        best = power(rows[:, 0]).min(axis=0)
+    elif len(rows) == 2:
         a, b = power(rows).sum(axis=1)
         c, weaker = abs((rows[0] * rows[1].conj()).sum(axis=0)), np.minimum(a, b)
         # (ab − c²) / (a + b − 2c), in a form that keeps its digits when the rows are nearly equal.
         gap_a, gap_b = a - c, b - c
-        return np.where(c >= weaker, weaker, c + gap_a * gap_b / np.maximum(gap_a + gap_b, TINY))
-    return _attained(rows, _balance(rows, _SWEEPS))
+        best = np.where(c >= weaker, weaker, c + gap_a * gap_b / np.maximum(gap_a + gap_b, TINY))
+    else:
+        best = _attained(rows, _balance(rows, _SWEEPS))
+    return best
 
 
 def best_signal(rows: Complex) -> Complex:
@@ -50,11 +54,11 @@ def _pair_signal(rows: Complex) -> Complex:
     a, b = power(rows).sum(axis=1)
     overlap = rows[0] @ rows[1].conj()
     c = abs(overlap)
-    x: Complex
     if c >= min(a, b) * (1 - 1e-12):
-        x = rows[int(b < a)].conj()
+        shares = [a <= b, b < a]  # the weaker user's own beam serves the other too
     else:
-        x = (b - c) * rows[0].conj() + (a - c) * np.exp(-1j * np.angle(overlap)) * rows[1].conj()
+        shares = [b - c, (a - c) * np.exp(-1j * np.angle(overlap))]
+    x: Complex = np.array(shares) @ rows.conj()
     return x
 
 

@@ -84,8 +84,9 @@ def make_request(
         for element, state in (fixed or {}).items()
     }
     restarts = _whole(restarts, "The number of restarts", 1, _MOST_RESTARTS)
-    # Plain focusing has so few local optima that a tabu search only costs time.
-    search = search or ("tabu" if nulled or reflection_weight or objective else "descent")
+    # With feeds to spare, plain focusing has so few local optima that a tabu search only costs time.
+    rugged = nulled or reflection_weight or objective or len(served) > max(1, model.feeds // 2)
+    search = search or ("tabu" if rugged else "descent")
     return Request(goal, held, restarts, search, _whole(seed, "The seed", 0, 2**63 - 1))
 
 

@@ -84,7 +84,8 @@ def _ranked(scores: Real) -> Real:
 
 
 def _to_beat(scores: Real) -> Real:
-    return scores * (1 + np.copysign(_BETTER, scores))
+    bar: Real = scores * (1 + np.copysign(_BETTER, scores))
+    return bar
 
 
 @np.errstate(all="ignore")  # a move onto a resonance of a lossless model scores NaN, and is never taken
@@ -96,13 +97,13 @@ def _climb(flips: Flips, objective: Objective, patience: int, report: Callable[[
     last_move = np.full(count, patience)
     # Restarts differ in how long a changed element stays barred, since no one length suits every antenna.
     tenure = np.minimum(3 + flips.configs.sum(axis=1) % 8, elements // 2)
-    barred_until = np.full((count, 1, elements), -1)
+    barred_until = np.full((count, elements), -1)
     bar = _to_beat(best)
     for move in range(100 * (elements * flips.loads.shape[1] + patience)):
-        scores = _ranked(objective.scores(flips.neighbours())).reshape(count, -1, elements)
+        scores = _ranked(objective.scores(flips.neighbours())).reshape(count, -1)
         if patience:
-            scores[(barred_until >= move) & (scores <= bar[:, None, None])] = -np.inf
-        scores = scores.reshape(count, -1)
+            barred = np.tile(barred_until >= move, scores.shape[1] // elements)
+            scores[barred & (scores <= bar[:, None])] = -np.inf  # a new best is never barred
         choice = scores.argmax(axis=1)
         reached = scores[each, choice]
         gained = (reached > bar) & (last_move >= move)
@@ -117,5 +118,5 @@ def _climb(flips: Flips, objective: Objective, patience: int, report: Callable[[
         np.copyto(best_configs, flips.configs, where=gained[:, None])
         bar = _to_beat(best)
         if patience:
-            barred_until[each, 0, element] = move + tenure
+            barred_until[each, element] = move + tenure
     return best_configs, best

@@ -26,7 +26,7 @@ def focusing_figure(experiment: Experiment) -> Figure:
     plane = _plane(experiment.positions_m)
     for users in dict.fromkeys(case.users for case in cases):
         rows = [row for row, case in enumerate(cases) if case.users == users]
-        peak = max(np.nanmax(cases[row].intensity(name), initial=0) for row in rows for name in FIELDS) or 1.0
+        peak = float(np.nanmax([cases[row].intensity(name) for row in rows for name in FIELDS])) or 1.0
         exponent = math.floor(math.log10(peak))
         scale, label = Normalize(0, peak / 10.0**exponent), f"Intensity / fed power (×$10^{{{exponent}}}$)"
         for row in rows:

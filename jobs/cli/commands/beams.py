@@ -24,7 +24,7 @@ Objective = Annotated[
     str | None, typer.Option(metavar="MODULE:NAME", help="Your own function of R and T to maximise; or FILE.py:NAME.")
 ]
 Restarts = Annotated[int, typer.Option(help="How many random configurations the search starts from.")]
-Search = Annotated[str | None, typer.Option(help="descent or tabu. Default: descent for plain focusing, else tabu.")]
+Search = Annotated[str | None, typer.Option(help="descent or tabu. Default: the one that suits the objective.")]
 RigFile = Annotated[
     Path | None, typer.Argument(metavar="[RIG]", help="A rig file. Default: the simulated reference antenna.")
 ]
