@@ -4,7 +4,7 @@ import socket
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import serial
 from serial.urlhandler import protocol_socket
@@ -50,9 +50,7 @@ class SerialLink:
         self._last = ""
 
     def open(self) -> None:
-        make: Callable[..., serial.Serial] = (
-            _SocketPort if self._address.startswith("socket://") else serial.serial_for_url
-        )
+        make: Callable[..., Any] = _SocketPort if self._address.startswith("socket://") else serial.serial_for_url
         try:
             self._port = make(
                 self._address,

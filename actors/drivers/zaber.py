@@ -68,11 +68,11 @@ class Zaber(TwoAxes):
             for axis, step in self._steps_m.items()
         ]
         devices = sorted({device for device, _ in self._steps_m})
-        return "Zaber " + ", ".join(f"device {n}: id {self._ask((n, 0), 'get deviceid').data}" for n in devices)
+        return "Zaber " + ", ".join(f"device {n} ({self._get((n, 0), 'system.axiscount'):g}-axis)" for n in devices)
 
     def _send(self, axis: Axis, words: str) -> None:
         self._id = (self._id + 1) % 100
-        body = f"{axis[0]} {axis[1]} {self._id:02} {words}".strip()
+        body = f"{axis[0]} {axis[1]} {self._id} {words}".strip()
         self._link.send(f"/{body}:{_checksum(body)}")
 
     def _ask(self, axis: Axis, words: str) -> _Reply:

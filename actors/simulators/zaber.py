@@ -61,7 +61,8 @@ class ZaberServer(StageServer):
                 self._homing[axis] = False
                 self._warnings[axis] -= {"WR", "WM"}
         chosen = [axis for axis in axes if number in (0, self._addresses[axis][1])]
-        results = ["50081"] if words == "get deviceid" else [self._carry_out(axis, words) for axis in chosen]
+        counting = words == "get system.axiscount"
+        results = [str(len(axes))] if counting else [self._carry_out(axis, words) for axis in chosen]
         data = " ".join(results) or "BADAXIS"
         busy = self._remaining_s(*(chosen or axes)) > 0
         warning = next((flag for flag in _WORST_FIRST for axis in chosen if flag in self._warnings[axis]), "--")

@@ -161,7 +161,7 @@ def test_newport_and_a_move_that_it_silently_refuses(lab):
 
 def test_zaber_with_its_checksums_alerts_and_stale_replies(lab):
     heard = []
-    known = {"get limit.max": "305381", "get deviceid": "20022", "get pos": "20000"}
+    known = {"get limit.max": "305381", "get system.axiscount": "1", "get pos": "20000"}
 
     def replies(line):
         if line == "\n":
@@ -171,7 +171,7 @@ def test_zaber_with_its_checksums_alerts_and_stale_replies(lab):
         device, axis, tag, *words = body.split()
         heard.append(" ".join([device, axis, *words]))
         stale = f"!01 1 IDLE --\r\n#01 0 hello\r\n@0{device} {axis} {(int(tag) - 50) % 100:02} OK IDLE -- 999\r\n"
-        return f"{stale}@0{device} {axis} {tag} OK IDLE -- {known.get(' '.join(words), '0')}\r\n".encode()
+        return f"{stale}@0{device} {axis} {tag:0>2} OK IDLE -- {known.get(' '.join(words), '0')}\r\n".encode()
 
     driver = stage(lab, "zaber", replies, b"\n", microstep_m=[1e-6, 0.5e-6])
     driver.start_move(0.02, 0.01)
