@@ -18,12 +18,12 @@ SWEEP_S = 0.016
 
 def main():
     twin, rng = make_twin(), np.random.default_rng(0)
-    print("simulated instruments      sweeps  seconds  ms a sweep  of a 16 ms sweep (aim: under 15%)")
+    print("simulated instruments      sweeps  seconds  drivers' CPU: ms a sweep, share of 16 ms (aim: under 15%)")
     for names in [("keysight", "grbl"), ("rohde-schwarz", "newport"), ("keysight", "zaber")]:
         with SimulatedBench(twin, analyser=names[0], stage=names[1]) as sim:
             servers = {"analyser": sim.analyser, "stage": sim.stage, "controller": sim.controller}
             analyser, stage, controller = drivers = [make_driver(k, s.driver, s.settings) for k, s in servers.items()]
-            began = time.perf_counter()
+            began, cpu_began = time.perf_counter(), time.thread_time()
             for driver in drivers:
                 driver.connect()
             analyser.configure(Stimulus(tuple(range(1, 9)), (19e9,), 13.0, 500.0))
@@ -40,8 +40,8 @@ def main():
             seconds, sweeps = time.perf_counter() - began, SWEEPS_AT_EACH_POSITION * twin.truth.positions
             for driver in drivers:
                 driver.close()
-        each = seconds / sweeps
-        print(f"{' + '.join(names):26} {sweeps:6} {seconds:8.1f} {1e3 * each:11.2f} {each / SWEEP_S:17.0%}")
+        each = (time.thread_time() - cpu_began) / sweeps  # the simulators have threads of their own
+        print(f"{' + '.join(names):26} {sweeps:6} {seconds:8.1f} {1e3 * each:25.2f} {each / SWEEP_S:15.0%}")
 
 
 if __name__ == "__main__":
