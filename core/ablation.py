@@ -8,6 +8,7 @@ from dmacal.core.arrays import Bools, Ints
 from dmacal.core.data.measurements import Measurements, distinct
 from dmacal.core.errors import InputError
 from dmacal.core.estimate.consensus import VALIDATION
+from dmacal.core.estimate.start import about_reference, swapped_states
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,8 @@ def make_study(data: Measurements, test: Measurements | None, frequency_hz: floa
     if test.states > data.states:
         raise InputError(f"{test.source} has {test.states} states, but {data.source} only {data.states}. Check --test.")
     training = _at(data.select(~np.isin(data.roles, ("test", "monitor"))), frequency_hz)
+    training, reference = about_reference(training)
+    test = replace(test, configs=swapped_states(test.configs, 0, reference))
     known = float(training.frequency_hz[0])
     test = _at(test, None if np.isnan(known) else known)
     _, group = distinct(np.vstack([training.configs, test.configs]))

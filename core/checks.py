@@ -11,6 +11,7 @@ import numpy as np
 from dmacal.core.arrays import Bools, Complex, Ints, Real, power
 from dmacal.core.data.measurements import Measurements, distinct, group_means
 from dmacal.core.estimate.scanned_toggles import scanned_changes
+from dmacal.core.estimate.start import about_reference
 from dmacal.core.estimate.toggles import toggle_changes
 
 _SILENT = "its toggle changes nothing above the noise: check the diode and its bias line"
@@ -58,15 +59,17 @@ class _Spectrum:
 
 def toggle_checks(data: Measurements) -> ToggleChecks:
     """The metrics and the suspects, for data with a reference and every toggle."""
+    data, _ = about_reference(data)
     found = [_at_frequency(data.select_frequency(k)) for k in range(len(data.frequency_hz))]
     gammas, hidden, dead, faults = (np.stack(part) for part in zip(*found, strict=True))
     # An element may be off its resonance at some frequencies, and a fault shows wherever the element does.
     lost = hidden.all(axis=0)
     broken = 2 * faults.sum(axis=0) > (~hidden).sum(axis=0)
-    verdicts = np.vstack([(lost & dead.any(axis=0))[None], broken]).any(axis=-1)
-    suspect = verdicts.any(axis=0)
-    worst = np.ma.masked_invalid(gammas).min(axis=-1)
-    a_r, a_t, b_r, b_t, c, d = np.ma.median(worst, axis=0).filled(np.nan)
+    verdicts = np.count_nonzero(np.vstack([(lost & dead.any(axis=0))[None], broken]), axis=-1) > 0
+    suspect = verdicts.sum(axis=0) > 0
+    worst = np.fmin.reduce(gammas, axis=-1)
+    undefined = np.isnan(worst).all(axis=0)
+    a_r, a_t, b_r, b_t, c, d = np.where(undefined, np.nan, np.nanmedian(np.where(undefined, 0, worst), axis=0))
     reasons = tuple((_SILENT, *_FAULTS)[kind] for kind in verdicts.argmax(axis=0)[suspect])
     weak = np.flatnonzero(lost.any(axis=-1) & ~suspect)
     return ToggleChecks(a_r, a_t, b_r, b_t, c, d, np.flatnonzero(suspect), reasons, weak)
@@ -117,7 +120,8 @@ def _overlap(r: _Spectrum, other: Complex) -> Real:
 def _misaligned(overlap: Real, one: _Spectrum, other: _Spectrum) -> Bools:
     """Whether two singular vectors are further apart than their noise would put them."""
     wander = sum((part.noise / np.maximum(part.first, part.noise)) ** 2 for part in (one, other)) * one.v.shape[-1]
-    return (1 - overlap**2 > np.maximum(_TOLERANCE, _MARGIN**2 * wander)) & ~other.silent
+    apart: Bools = 1 - overlap**2 > np.maximum(_TOLERANCE, _MARGIN**2 * wander)
+    return apart & ~other.silent
 
 
 def _silence_is_telling(r: _Spectrum, feeds: int) -> bool:

@@ -10,6 +10,7 @@ from dmacal.core.ablation import Study, make_study
 from dmacal.core.data.measurements import Measurements
 from dmacal.core.errors import InputError
 from dmacal.core.estimate import adam
+from dmacal.core.estimate.limits import require_feasible
 from dmacal.core.files import PathLike, atomic_write
 from dmacal.jobs import tracking
 from dmacal.jobs.ablation_folder import KEYS, StudyFolder, open_study
@@ -65,6 +66,7 @@ def ablate(
     grid = make_grid(
         study, feeds=list(feeds), random=list(random), scans=list(scans), method=names, seeds=list(seeds), curves=curves
     )
+    require_feasible(study.training)
     if "adam" in names:
         adam.require_usable(study.training)
     about = {

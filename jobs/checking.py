@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from dmacal.core.arrays import Real
 from dmacal.core.checks import toggle_checks
 from dmacal.core.data.measurements import Measurements
+from dmacal.core.estimate.start import about_reference
 from dmacal.core.estimate.toggles import toggles_present
 from dmacal.core.files import PathLike
 from dmacal.core.stability import stability_db
@@ -48,7 +49,7 @@ def check(data: PathLike | Measurements, *, track: bool = True) -> CheckResult:
     measured = load_data(data)
     figures = stability_db(measured)
     stability = figures and Stability(float(figures[1].min()), figures[0].tolist(), figures[1].tolist())
-    if stability and not toggles_present(measured).any():
+    if stability and not toggles_present(about_reference(measured)[0]).any():
         result = CheckResult(stability=stability)
     else:
         checks = toggle_checks(measured)
@@ -77,7 +78,10 @@ def _log(result: CheckResult, data: Measurements) -> str | None:
     from dmacal.jobs.tracking import Record, log
 
     metrics = {f"least_{gamma}": least(result, gamma) for gamma in GAMMAS}
-    metrics |= {"suspects": len(result.suspect_elements), "stability_db": result.stability and result.stability.min_db}
+    metrics |= {
+        "suspects": len(result.suspect_elements),
+        "stability_db": result.stability.min_db if result.stability else None,
+    }
     history = [
         {"step": element} | {gamma: value for gamma, value in zip(GAMMAS, row, strict=True) if value is not None}
         for element, row in enumerate(zip(*(getattr(result, gamma) for gamma in GAMMAS), strict=True), start=1)

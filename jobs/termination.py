@@ -9,7 +9,7 @@ from dmacal.core.feeds import REFLECTIONS, terminate_feeds
 from dmacal.core.files import PathLike, require_writable
 from dmacal.core.model import Model
 from dmacal.core.model_file import save_model
-from dmacal.jobs.loading import load_model
+from dmacal.jobs.loading import load_model, model_label
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,8 @@ def terminate(
     track: bool = True,
 ) -> TerminateResult:
     """The model that remains when these feeds, numbered from 1, end in ideal loads at the calibration plane."""
-    path = None if out is None else require_writable(out, force=force)
+    inputs = [] if isinstance(model, Model) else [model]
+    path = None if out is None else require_writable(out, force=force, inputs=inputs)
     ends = {"open": list(map(int, open)), "short": list(map(int, short)), "matched": list(map(int, matched))}
     named = [feed for feeds in ends.values() for feed in feeds]
     if not named:
@@ -57,6 +58,6 @@ def terminate(
         return result
     from dmacal.jobs.tracking import Record, log
 
-    source = result.resolved or ("in memory" if isinstance(model, Model) else str(model))
+    source = result.resolved or model_label(model)
     record = Record("terminate", params=ends | {"model": source}, artifacts=[path] if path else [])
     return replace(result, run_id=log(record).run_id)

@@ -66,7 +66,8 @@ class Proxy:
         spare = size - int(counts.min())
         wanted = np.hstack([configs > 0, np.arange(spare) < (size - counts)[:, None]])
         on = torch.from_numpy(np.nonzero(wanted)[1].reshape(-1, size)).to(self.device)
-        system = torch.block_diag(system, torch.eye(spare, dtype=system.dtype, device=self.device))
+        system = torch.nn.functional.pad(system, (0, spare, 0, spare))
+        system.diagonal()[elements:] = 1
         drive = torch.cat([drive, drive.new_zeros(spare, feeds)])
         rows = system.index_select(0, on.ravel()).reshape(len(on), size, -1)
         blocks = rows.gather(2, on[:, None, :].expand(-1, size, -1))

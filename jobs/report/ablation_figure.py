@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 Rows = list[dict[str, Any]]
@@ -24,10 +25,10 @@ def ablation_figure(table: pa.Table) -> Figure:
         : 3 if radiated == "zeta_t_db" else 2
     ]
     figure = Figure(figsize=(3.5 * len(panels), 3.3), layout="constrained")
-    lines = {}
+    lines: dict[str, Line2D] = {}
     for axes, (axis, zeta) in zip(figure.subplots(1, len(panels), sharey=True), panels, strict=True):
         _panel(axes, [row for row in rows if row[zeta] is not None], axis, zeta)
-        lines |= {line.get_label(): line for line in axes.lines}
+        lines |= {str(line.get_label()): line for line in axes.lines}
     if lines:
         figure.legend(lines.values(), lines, loc="outside lower center", ncols=3, frameon=False)
     if json.loads((table.schema.metadata or {}).get(b"dmacal", "{}")).get("simulated"):

@@ -100,3 +100,10 @@ def test_one_feed_accuses_nobody(twin):
     assert checks.suspects.size == 0
     assert 3 in checks.weak
     assert np.isnan([checks.gamma_a_r, checks.gamma_b_r, checks.gamma_a_t]).all()
+
+
+def test_the_reference_need_not_be_all_0(twin):
+    data = measure(with_dead(twin, [3]))
+    renamed = toggle_checks(replace(data, configs=data.configs ^ np.uint8([1, 0] * 7)))
+    assert renamed.suspects.tolist() == [3]
+    assert np.array_equal(renamed.gamma_c, toggle_checks(data).gamma_c)

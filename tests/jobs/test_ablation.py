@@ -208,3 +208,9 @@ def test_a_study_of_format_1_opens(tmp_path):
     folder.resume()
     assert folder.row(Fit("lm", 0, 3, 150), 20)["zeta_t_db"] == 47.5
     assert folder.row(Fit("lm", 0, 1, 150), 20)["error"] == "The fit diverged."
+
+
+def test_the_reference_need_not_be_all_0(calls, paper_data, tmp_path):
+    renamed = replace(paper_data, configs=paper_data.configs ^ np.uint8([1, 0] * 7))
+    plain, other = (ablate(data, out=tmp_path / str(id(data)), feeds=[3], **QUICK) for data in (paper_data, renamed))
+    assert (other.rows, other.failed) == (plain.rows, 0)

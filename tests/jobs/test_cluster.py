@@ -133,21 +133,18 @@ class Cluster:
         self.processes.append(process)
         return process
 
-    def start(self, name, *words):
-        (self.root / name).mkdir()
-        with (self.root / f"{name}.log").open("w") as log:
-            options = {"cwd": self.root / name, "stdout": log, "stderr": log}
-            words = (*words, "--object-store-memory=100000000")
-            self.nodes[name] = self.python("-u", NODE, *words, env={"NODE_ROLE": name}, **options)
-
-    def ready(self):
-        logs = [self.root / f"{name}.log" for name in self.nodes]
-        try:
-            wait_for(lambda: all("block forever" in log.read_text() for log in logs), *self.nodes.values())
-        except AssertionError:
-            pytest.fail(
-                "\n".join(log.read_text()[-1500:] for log in [*logs, *self.root.glob("*/session_2*/logs/raylet.err")])
-            )
+    def start(self, name, *words, tries=3):
+        """Ray gives a node a fixed 30 s to start, so on a crowded machine it may take another try."""
+        folder, log = self.root / name, self.root / f"{name}.log"
+        folder.mkdir(exist_ok=True)
+        with log.open("w") as file:
+            options = {"env": {"NODE_ROLE": name}, "cwd": folder, "stdout": file, "stderr": file}
+            node = self.nodes[name] = self.python("-u", NODE, *words, "--object-store-memory=100000000", **options)
+        wait_for(lambda: node.poll() is not None or "block forever" in log.read_text())
+        if node.poll() is not None:
+            assert tries > 1, log.read_text()
+            assert "timed out during startup" in log.read_text()
+            self.start(name, *words, tries=tries - 1)
 
     def ablate(self, out, **options):
         return self.python("-m", "dmacal.jobs.cli", "ablate", *GRID, "--out", out, "--address", self.address, **options)
@@ -178,11 +175,9 @@ def cluster(tmp_path_factory, twin, paper_data):
     write_exchange(twin.unseen(), nodes.disk / "unseen.npz")
     try:
         nodes.start("head", "head", "--port", nodes.port, "--cpus", 0)
-        nodes.ready()
         nodes.start("bench", "bench", "--head", nodes.address)
         for name in ("worker", "victim"):
             nodes.start(name, "worker", "--head", nodes.address, "--cpus", 1)
-        nodes.ready()
         yield nodes
     finally:
         for process in reversed(nodes.processes):

@@ -85,6 +85,6 @@ def test_terminate_refuses_and_writes_nothing(dmacal, model, tmp_path, words, ca
     assert not (tmp_path / "one.npz").exists()
 
 
-def test_terminate_does_not_overwrite(dmacal, model):
-    assert dmacal("terminate", model, "--open", 2, "--out", model, "--no-track").status == 2
+def test_terminate_never_replaces_the_full_model(dmacal, model):
+    assert dmacal("terminate", model, "--open", 2, "--out", model, "--force", "--no-track").status == 2
     assert read_model(model).feeds == 3
