@@ -134,8 +134,9 @@ def exhaustive():
             focus = Focus(users, nulls, kind[2])
             responses = np.hstack([r[:, : model.feeds * bool(kind[2])], t[:, nulls + users]])
             # For three users or more the quick score is only a lower bound, so the leaders are solved in full.
-            leaders = np.argsort(-focus.scores(responses.transpose(1, 2, 0).copy()))[: 20 if len(users) > 2 else 1]
-            best = max(focus.settle(responses[index])[0] for index in leaders)
+            for objective, kept in ((focus, 1000), (focus.finer() or focus, 10 if len(users) > 2 else 1)):
+                responses = responses[np.argsort(-objective.scores(responses.transpose(1, 2, 0).copy()))[:kept]]
+            best = max(focus.settle(response)[0] for response in responses)
             hits.setdefault(name, []).append(beamform(model, seed=seed, **options).score >= best * (1 - 1e-6))
         for user in rng.choice(25, 5, replace=False):
             best = (abs(t[:, user, 0]) ** 2 / (0.01 + abs(r[:, 1, 0]) ** 2)).max()

@@ -8,11 +8,11 @@ import numpy as np
 from dmacal.core.arrays import Complex, Real, complex_noise, power
 
 TINY = 1e-300
-_SWEEPS, _BOLD_SWEEPS = 12, 2
+QUICK_SWEEPS, FINE_SWEEPS, _BOLD_SWEEPS = 8, 100, 2
 _POLISH_STARTS = 8
 
 
-def weakest_intensity(rows: Complex) -> Real:
+def weakest_intensity(rows: Complex, sweeps: int = QUICK_SWEEPS) -> Real:
     """The best intensity (N,) of the weakest user: exact for one or two users, and an attainable one for more."""
     best: Real
     if len(rows) == 1:
@@ -26,12 +26,12 @@ def weakest_intensity(rows: Complex) -> Real:
         gap_a, gap_b = a - c, b - c
         best = np.where(c >= weaker, weaker, c + gap_a * gap_b / np.maximum(gap_a + gap_b, TINY))
     else:
-        best = _attained(rows, _balance(rows, _SWEEPS))
+        best = _attained(rows, _balance(rows, sweeps))
     return best
 
 
 def best_signal(rows: Complex) -> Complex:
-    """The signal (feeds,) for one problem (users, feeds). It attains at least `weakest_intensity`."""
+    """The signal (feeds,) for one problem (users, feeds). It attains at least the finest `weakest_intensity`."""
     weakest = np.sqrt(power(rows).sum(axis=1).min())
     if weakest == 0 or rows.shape[1] == 1:  # every signal is as good as another
         x = np.ones(rows.shape[1], dtype=complex)
@@ -106,7 +106,7 @@ def _polished(rows: Complex) -> Complex:
 
     drawn = rows.conj().T @ complex_noise(np.random.default_rng(0), (len(rows), 64 * _POLISH_STARTS))
     promising = np.argsort(-_attained(rows[:, :, None], drawn))[:_POLISH_STARTS]
-    signals = [_balance(rows[:, :, None], _SWEEPS).reshape(feeds), *drawn.T[promising]]
+    signals = [_balance(rows[:, :, None], FINE_SWEEPS).reshape(feeds), *drawn.T[promising]]
     for start in list(signals):
         if (weakest := abs(rows @ start).min()) > 1e-9:
             found = minimize(

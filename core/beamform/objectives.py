@@ -1,13 +1,13 @@
 """What a search maximises. Every objective scores a configuration by the best that any feed signal can do with it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from dmacal.core.arrays import Complex, Ints, Real, power
-from dmacal.core.beamform.maxmin import TINY, best_signal, unit, weakest_intensity
+from dmacal.core.beamform.maxmin import FINE_SWEEPS, QUICK_SWEEPS, TINY, best_signal, unit, weakest_intensity
 from dmacal.core.errors import InputError
 from dmacal.core.network import Multiport
 
@@ -25,6 +25,9 @@ class Objective(Protocol):
     def settle(self, response: Complex) -> tuple[float, Complex]:
         """The final score and the feed signal for one response (outputs, feeds)."""
 
+    def finer(self) -> "Objective | None":
+        """A slower and closer version, if `scores` only estimates."""
+
 
 @dataclass(frozen=True)
 class Focus:
@@ -33,6 +36,7 @@ class Focus:
     users: tuple[int, ...]
     nulls: tuple[int, ...] = ()
     reflection_weight: float = 0.0
+    sweeps: int = QUICK_SWEEPS
 
     def outputs(self, network: Multiport) -> Ints:
         feeds = np.arange(network.feeds if self.reflection_weight else 0)
@@ -40,7 +44,10 @@ class Focus:
         return np.concatenate([feeds, ports + np.array(self.nulls + self.users)])
 
     def scores(self, response: Complex) -> Real:
-        return weakest_intensity(self._steered(response, len(response) - len(self.users)))
+        return weakest_intensity(self._steered(response, len(response) - len(self.users)), self.sweeps)
+
+    def finer(self) -> "Focus | None":
+        return replace(self, sweeps=FINE_SWEEPS) if len(self.users) > 2 else None
 
     def settle(self, response: Complex) -> tuple[float, Complex]:
         # Rows of the identity, steered with the users' rows, become the map back to the feeds' own signals.
@@ -94,6 +101,9 @@ class Own:
         if x.size != feeds or x.dtype.kind not in "iufc" or not np.isfinite(x).all() or not x.any():
             raise InputError(f"{self._name} must give a feed signal of {feeds} finite numbers, not all zero.")
         return score, unit(x.astype(complex).ravel())
+
+    def finer(self) -> None:
+        return None
 
     @property
     def _name(self) -> str:

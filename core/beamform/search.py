@@ -42,24 +42,18 @@ def optimise(
     configurations, without undoing recent changes, until that many moves in a row bring no new best.
     """
     network, fixed = network.referenced, fixed or {}
-    feeds, outputs = network.feeds, objective.outputs(network)
+    outputs = objective.outputs(network)
     free = np.setdiff1d(np.arange(network.elements), list(fixed))
     configs = random_configs(np.random.default_rng(seed), restarts, network.elements, network.states)
     configs[:, list(fixed)] = list(fixed.values())
-    scores = np.zeros(restarts)
-
-    def report(earlier: int, finished: int) -> None:
-        progress(earlier + finished, restarts)
-
+    finalists = configs[:1]
     if len(free):
-        s = _reduced(network, outputs, fixed)
-        size = max(1, _GROUP_ENTRIES // (2 * s.size + 4 * len(outputs) * feeds * len(free) * (network.states - 1)))
-        for start in range(0, restarts, size):
-            group = slice(start, start + size)
-            flips = Flips(s, network.loads[free], configs[group, free])
-            configs[group, free], scores[group] = _climb(flips, objective, patience, partial(report, start))
-    candidates, index = distinct(configs[np.argsort(-scores, kind="stable")])
-    finalists = candidates[list(dict.fromkeys(index.tolist()))[:_FINALISTS]]
+        s, loads = _reduced(network, outputs, fixed), network.loads[free]
+        leaders = _leaders(s, loads, configs[:, free], objective, patience, progress)
+        if finer := objective.finer():
+            leaders = _leaders(s, loads, leaders, finer, 2, no_progress)
+        finalists = configs[: len(leaders)]
+        finalists[:, free] = leaders
     # The answer comes from a fresh solve, so no rounding of the search reaches it.
     settled = [objective.settle(response) for response in network.s[outputs] @ network.incident(finalists)]
     final = _ranked(np.array([score for score, _ in settled]))
@@ -75,6 +69,23 @@ def _reduced(network: Multiport, outputs: Ints, fixed: Mapping[int, int]) -> Com
     s = network.s[np.r_[: network.s.shape[1], outputs]]
     s = terminate(s, held) if held else s
     return np.vstack([s[s.shape[1] :], s[network.feeds : s.shape[1]]])
+
+
+def _leaders(s: Complex, loads: Complex, starts: Ints, objective: Objective, patience: int, progress: Progress) -> Ints:
+    """The few best distinct configurations that these starts lead to."""
+
+    def report(earlier: int, finished: int) -> None:
+        progress(earlier + finished, len(starts))
+
+    outputs, feeds = np.subtract(s.shape, len(loads))
+    size = max(1, _GROUP_ENTRIES // (2 * s.size + 4 * outputs * feeds * (loads.size - len(loads))))
+    climbs = [
+        _climb(Flips(s, loads, starts[first : first + size]), objective, patience, partial(report, first))
+        for first in range(0, len(starts), size)
+    ]
+    configs, scores = map(np.concatenate, zip(*climbs, strict=True))
+    candidates, index = distinct(configs[np.argsort(-scores, kind="stable")])
+    return candidates[list(dict.fromkeys(index.tolist()))[:_FINALISTS]]
 
 
 def _ranked(scores: Real) -> Real:

@@ -91,7 +91,7 @@ def test_the_optimum_of_fourteen_elements_is_found_in_95_percent_of_cases(fourte
         chosen = rng.choice(16, users + nulls, replace=False).tolist()
         focus = Focus(tuple(chosen[nulls:]), tuple(chosen[:nulls]), weight)
         responses = np.hstack([r[:, : 3 if weight else 0], t[:, chosen]])
-        leaders = np.argsort(-focus.scores(responses.transpose(1, 2, 0).copy()))[:5]
+        leaders = np.argsort(-(focus.finer() or focus).scores(responses.transpose(1, 2, 0).copy()))[:5]
         best = max(focus.settle(responses[index])[0] for index in leaders)
         found = optimise(network, focus, seed=seed, patience=20 if nulls or weight else 0)
         hits.append(found.score == pytest.approx(best, rel=1e-6, abs=0))
