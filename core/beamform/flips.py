@@ -26,7 +26,7 @@ class Flips:
         # [step, element, state]: the change of load from that state
         self._changes = np.stack([np.roll(loads, -step, axis=1) - loads for step in states[1:]])
         self._z = np.empty((count, *s.shape), dtype=complex)
-        self._columns = np.empty((count, max(64, elements // 2), s.shape[0]), dtype=complex)
+        self._columns = np.empty((count, max(96, elements // 2), s.shape[0]), dtype=complex)
         self._rows = np.empty((count, self._columns.shape[1], s.shape[1]), dtype=complex)
         self._rebuild()
 

@@ -54,10 +54,8 @@ def _pair_signal(rows: Complex) -> Complex:
     a, b = power(rows).sum(axis=1)
     overlap = rows[0] @ rows[1].conj()
     c = abs(overlap)
-    if c >= min(a, b) * (1 - 1e-12):
-        shares = [a <= b, b < a]  # the weaker user's own beam serves the other too
-    else:
-        shares = [b - c, (a - c) * np.exp(-1j * np.angle(overlap))]
+    serves_both = c >= min(a, b) * (1 - 1e-12)  # the weaker user's own beam gives the other enough
+    shares = [a <= b, b < a] if serves_both else [b - c, (a - c) * np.exp(-1j * np.angle(overlap))]
     x: Complex = np.array(shares) @ rows.conj()
     return x
 

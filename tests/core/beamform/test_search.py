@@ -58,7 +58,7 @@ def test_every_neighbour_matches_a_fresh_solve_along_a_long_walk(states):
     referenced = network.referenced
     flips = Flips(np.vstack([referenced.s[8:], referenced.s[2:8]]), referenced.loads, rng.integers(states, size=(3, 6)))
     steps = np.vstack([step * np.eye(6, dtype=int) for step in range(1, states)])
-    for _ in range(140):  # past two rebuilds
+    for _ in range(200):  # past two rebuilds
         expected = solved(network, ((flips.configs[:, None] + steps) % states).reshape(-1, 6))[1]
         np.testing.assert_allclose(flips.neighbours().transpose(2, 0, 1), expected, atol=1e-12)
         flips.move(rng.integers(states - 1, size=3), rng.integers(6, size=3))
