@@ -126,7 +126,7 @@ def _objections(new: Version, old: Version | None) -> list[str]:
     if new.antenna and old.antenna and new.antenna != old.antenna:
         objections.append(f"it models another antenna ({new.antenna}) than version {old.version} ({old.antenna})")
     if new.simulated and not old.simulated:
-        objections.append(f"it was fitted to simulated data, and version {old.version} to measured data")
+        objections.append(f"it was fitted to simulated data, unlike version {old.version}")
     return objections
 
 

@@ -74,7 +74,8 @@ def log(record: Record) -> Logged:
     try:
         return Logged(**link.call("log", **request, again=False))
     except (DmacalError, OSError) as error:
-        _failed_at[store] = time.monotonic()
+        if isinstance(error, link.StoreError):
+            _failed_at[store] = time.monotonic()
         warn(f"Cannot log to MLflow at {settings.store_name()}: {error}. {_keep(request)}")
         return Logged(None, None)
     except BaseException:
@@ -92,7 +93,7 @@ def sync() -> Synced:
                     logged.append(Logged(**link.call("log", **backlog.read(kept), again=True)))
                     backlog.discard(kept)
                 except InputError as error:  # one bad record must not hold up the rest
-                    faults.append(str(error))
+                    faults.append(f"The record in {kept} was not logged: {error}. Remove that folder to drop it.")
                 except link.StoreError as error:
                     raise DmacalError(
                         f"Cannot log to MLflow at {settings.store_name()}: {error}. Records logged: {len(logged)}; "
@@ -129,7 +130,8 @@ def _plain(record: Record) -> dict[str, Any]:
     if model is not None and read_model(model).info.get("verdict") == "failed":
         model = None
     if model is not None and (not record.model_name.strip() or set(record.model_name) & set("/:@")):
-        raise InputError(f"{record.model_name!r} cannot name a registered model. Leave out / : and @.")
+        warn(f"The model was not registered: {record.model_name!r} cannot be its name. Leave out / : and @.")
+        model = None
     for path in record.artifacts:
         Path(path).stat()
     return {

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from collections.abc import Callable
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -55,8 +56,8 @@ def read(kept: Path) -> dict[str, Any]:
         if stored["version"] <= VERSION:
             return {"record": _moved(stored["record"], locate), "key": stored["key"], "time_ms": stored["time_ms"]}
     except (KeyError, TypeError, ValueError) as error:
-        raise InputError(f"The record in {kept} is damaged ({error}). Remove that folder.") from None
-    raise InputError(f"The record in {kept} was kept by a newer dmacal. Upgrade dmacal.")
+        raise InputError(f"it is damaged ({error})") from None
+    raise InputError("it needs a newer dmacal")
 
 
 def discard(kept: Path) -> None:
@@ -64,7 +65,7 @@ def discard(kept: Path) -> None:
     shutil.rmtree(kept, ignore_errors=True)
 
 
-def _moved(record: dict[str, Any], move: Any) -> dict[str, Any]:
+def _moved(record: dict[str, Any], move: Callable[[str], str]) -> dict[str, Any]:
     return record | {
         "artifacts": [move(path) for path in record["artifacts"]],
         "model": record["model"] and move(record["model"]),

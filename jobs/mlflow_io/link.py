@@ -131,4 +131,6 @@ def call(operation: str, **arguments: Any) -> Any:
             return reply["result"]
         if "refused" in reply:
             raise InputError(settings.without_passwords(reply["refused"]))
+        if settings.sqlite_file(settings.tracking_uri()):
+            stop()  # the file may have been removed under it
         raise StoreError(settings.without_passwords(reply["error"]))

@@ -8,6 +8,7 @@ from typing import Any
 from mlflow.entities import Metric, Param, RunTag, ViewType
 from mlflow.exceptions import MlflowException
 
+from dmacal.core.errors import InputError
 from dmacal.jobs.mlflow_io import versions
 from dmacal.jobs.mlflow_io.session import Session
 
@@ -39,7 +40,12 @@ def log(session: Session, record: dict[str, Any], key: str, time_ms: int, again:
             session.client().set_terminated(run_id, "FAILED" if "error" in record["tags"] else "FINISHED")
         return {"run_id": run_id, "model_uri": model_uri}
 
-    return write(record, key, {})
+    try:
+        return write(record, key, {})
+    except MlflowException as error:
+        if error.error_code == "INVALID_PARAMETER_VALUE":  # the record's fault, not the server's
+            raise InputError(f"it refuses the record: {error.message.rstrip('.')}") from None
+        raise
 
 
 def _experiment(session: Session) -> str:

@@ -14,7 +14,8 @@ from mlflow.types.schema import AnyType, Array, ColSpec, DataType, Object, Prope
 _WHOLE, _REAL = Array(DataType.long), Array(DataType.double)
 _MATRIX = Array(Array(_REAL))  # rows, columns, [re, im]
 # The frequency is no double, which would refuse 19000000000: many JSON writers cannot give that a decimal point.
-_FIELDS = {"config": _WHOLE, "positions": _WHOLE, "users": _WHOLE, "nulls": _WHOLE, "frequency_hz": AnyType()}
+_FIELDS: dict[str, Any] = {"frequency_hz": AnyType()}  # type: ignore[no-untyped-call]
+_FIELDS |= dict.fromkeys(("config", "positions", "users", "nulls"), _WHOLE)
 _ANSWERS = {"R": _MATRIX, "T": _MATRIX, "config": _WHOLE, "x": Array(_REAL), "intensity": _REAL}
 # One column of objects, because MLflow refuses a misspelt property but drops a misspelt column without a word.
 _REQUEST = Object([Property(name, kind, required=False) for name, kind in _FIELDS.items()])

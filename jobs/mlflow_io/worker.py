@@ -10,6 +10,7 @@ from contextlib import suppress
 from typing import Any
 
 from dmacal.core.errors import InputError
+from dmacal.jobs.mlflow_io.settings import without_passwords
 
 
 def _cause(error: BaseException) -> str:
@@ -24,7 +25,8 @@ def _cause(error: BaseException) -> str:
             return "the connection was dropped"
         wrapped = (part for part in deepest.args if isinstance(part, BaseException))  # as urllib3 passes them on
         deepest = deepest.__cause__ or deepest.__context__ or next(wrapped, None)
-    return re.sub(r"\s+", " ", str(error)).strip(" .")[:500] or type(error).__name__
+    # Masked before it is cut short: half a password would not be recognised.
+    return re.sub(r"\s+", " ", without_passwords(str(error))).strip(" .")[:500] or type(error).__name__
 
 
 def main() -> None:
@@ -46,9 +48,9 @@ def main() -> None:
         "crown": versions.crown,
     }
     session = Session(lambda seconds: reply(patience=seconds))
-    if session.file:
+    if session.file or session.served:  # neither waits for a network yet
         with suppress(Exception):  # the first request meets the same error, and reports it
-            session.client()
+            session.connect()
     gc.freeze()
     gc.enable()
     for line in sys.stdin.buffer:

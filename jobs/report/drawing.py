@@ -8,6 +8,7 @@ from typing import Any
 import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import LogLocator
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
@@ -41,7 +42,7 @@ def house_style(*, for_print: bool) -> AbstractContextManager[Any]:
 
 
 def new_figure(height: float) -> Figure:
-    return Figure(figsize=(WIDTH, height), layout="constrained")
+    return Figure(figsize=(WIDTH, height), layout=ConstrainedLayoutEngine(h_pad=0.07, w_pad=0.06))
 
 
 def render(figure: Figure, *, simulated: bool) -> dict[str, bytes]:

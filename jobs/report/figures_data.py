@@ -17,19 +17,22 @@ _ROLE_COLOURS = (MEASURED, "#e69f00", "#c5ccd6", RADIATED, "#cc79a7")
 
 
 def sequence_figure(data: Measurements) -> Figure:
-    """Each sweep's states and role: a close view of the start, beside the whole set."""
+    """Each sweep's states and role: a close view of the toggles, beside the whole set."""
     figure = new_figure(3.6)
-    count, start = len(data.configs), min(len(data.configs), int(1.6 * data.elements * (data.states - 1)) + 20)
-    views = {"All sweeps": count} if count < 2 * start else {f"The first {start:,} sweeps": start, "All sweeps": count}
+    count, width = len(data.configs), int(1.6 * data.elements * (data.states - 1)) + 20
+    views = {"All sweeps": (0, count)}
+    if count >= 2 * width:
+        first = int(np.clip(np.argmax(data.roles == "toggle") - width // 8, 0, count - width))
+        views = {f"Sweeps {first + 1:,} to {first + width:,}": (first, first + width)} | views
     axes = figure.subplots(
         2, len(views), sharex="col", squeeze=False, height_ratios=[1, 14], width_ratios=[1, 2.2][: len(views)]
     )
     shades = ["#f3f5f8", MODEL] if data.states == 2 else colormaps["viridis_r"](np.linspace(0, 1, data.states))
     role = (data.roles[:, None] == np.array(ROLES)).argmax(axis=1)
-    for (strip, main), (title, stop) in zip(axes.T, views.items(), strict=True):
-        rows = np.linspace(0, stop - 1, min(stop, MOST_SWEEPS)).round().astype(int)
+    for (strip, main), (title, (start, stop)) in zip(axes.T, views.items(), strict=True):
+        rows = np.linspace(start, stop - 1, min(stop - start, MOST_SWEEPS)).round().astype(int)
         common = {"aspect": "auto", "interpolation": "none", "origin": "lower", "vmin": -0.5}
-        span = (0.5, stop + 0.5)
+        span = (start + 0.5, stop + 0.5)
         strip.imshow(role[None, rows], ListedColormap(_ROLE_COLOURS), vmax=4.5, extent=(*span, 0, 1), **common)
         strip.set_axis_off()
         strip.set_title(title)
@@ -39,7 +42,7 @@ def sequence_figure(data: Measurements) -> Figure:
         )
         main.set(xlabel="Sweep number", ylabel="Element number")
         for axis in (main.xaxis, main.yaxis):
-            axis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+            axis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     figure.colorbar(image, ax=axes[1, -1], label="State", ticks=MaxNLocator(8, integer=True), pad=0.015)
     present = [Patch(color=_ROLE_COLOURS[index], label=ROLES[index]) for index in np.unique(role)]
     figure.legend(handles=present, loc="outside lower center", ncols=len(present))
@@ -72,7 +75,8 @@ def sanity_figure(checks: ToggleChecks) -> Figure:
         axes.set(title=title, xlabel="Element number", ylabel=unit, yscale="log")
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
         decades(axes)
-    figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=len(legend))
+    labels = sorted(legend)
+    figure.legend([legend[label] for label in labels], labels, loc="outside lower center", ncols=len(legend))
     return figure
 
 
@@ -88,5 +92,5 @@ def stability_figure(when: Real, db: Real, *, timed: bool, ceiling_db: float | N
     axes.set(xlabel=f"Time since the first sweep ({unit})" if timed else "Sweep number", ylabel="Stability (dB)")
     axes.set(xlim=(0, None), ylim=(low - 5, high + 3))  # or scatter of a decibel would look like drift
     axes.grid(axis="y")
-    axes.legend(loc="lower left", ncols=2)
+    figure.legend(loc="outside lower center", ncols=2)
     return figure

@@ -37,7 +37,7 @@ def _db(values: Complex) -> Real:
 def matrix_figure(network: Multiport) -> Figure:
     """Magnitude and phase of the proxy S-matrix, block by block, and the load coefficients."""
     figure = new_figure(5.2 if network.positions else 3.8)
-    *halves, side = figure.subfigures(1, 3, width_ratios=[3, 3, 1.9])
+    *halves, side = figure.subfigures(1, 3, squeeze=False, width_ratios=[3, 3, 1.9])[0]
     magnitude = _db(network.s)
     top = 10 * np.ceil(np.percentile(magnitude, 99.9) / 10)
     depth = int(np.clip(20 * np.ceil((top - np.percentile(magnitude[magnitude > top - 200], 2)) / 20), 40, 100))
@@ -115,9 +115,10 @@ def _scatter(axes: Axes, compared: Compared) -> None:
     centre = means[compared.group] if sizes.max() > 1 else 0
     shown = _spread(compared.measured.size, _MOST_POINTS)
     measured = (compared.measured - centre).real.ravel()[shown]
+    size = 2 if len(shown) > 300 else 3.5
     for label, values in reversed(list(compared.predicted.items())):
         predicted = (values - centre).real.ravel()[shown]
-        axes.plot(measured, predicted, "o", color=_COLOURS[label], ms=2, mew=0, alpha=0.7, rasterized=True)
+        axes.plot(measured, predicted, "o", color=_COLOURS[label], ms=size, mew=0, alpha=0.7, rasterized=True)
     axes.axline((0, 0), slope=1, color=MUTED, linewidth=0.6, zorder=0)
     name = f"Re {compared.name}" + (" − mean" if sizes.max() > 1 else "")
     axes.set(title=f"Variation of {compared.name}")
@@ -173,5 +174,5 @@ def band_figure(frequency_hz: Real, accuracies: Sequence[Accuracy]) -> Figure:
     axes.ticklabel_format(useOffset=False)
     axes.grid(axis="y")
     if axes.lines:
-        axes.legend(loc="lower left", ncols=2)
+        figure.legend(loc="outside lower center", ncols=2)
     return figure

@@ -90,7 +90,7 @@ def report(
     run_id = None
     if track:
         params = {"folder": path.absolute(), "model": sources.model_name or None, "simulated": sources.simulated}
-        params["data_sha256"] = sources.data and sources.data.digest()
+        params["data_sha256"] = sources.data.digest() if sources.data else None
         record = tracking.Record("report", params, zetas, tags={"verdict": verdict}, artifacts=[page])
         run_id = tracking.log(record).run_id
     left_out = {section["name"]: section["reason"] for section in drawn if "reason" in section}
@@ -114,7 +114,12 @@ def _draw(sources: Sources, *, for_print: bool) -> list[dict[str, Any]]:
                 drawn.append({"name": name, "title": title, "reason": content})
             else:
                 files = render(content.figure, simulated=sources.simulated)
-                texts = {"caption": content.caption, "notes": content.notes, "table": content.table}
+                texts = {
+                    "caption": content.caption,
+                    "notes": content.notes,
+                    "table": content.table,
+                    "cautions": content.cautions,
+                }
                 drawn.append({"name": name, "title": title, "files": files} | texts)
             progress(len(drawn), len(SECTIONS))
     return drawn
@@ -126,7 +131,7 @@ def _base64(content: bytes) -> str:
 
 def _prose(text: object) -> Markup:
     """A message, escaped, with its `commands` set as code."""
-    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", escape(text)))
+    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", str(escape(text))))
 
 
 def _html(sources: Sources, drawn: list[dict[str, Any]]) -> str:
@@ -148,7 +153,7 @@ def _html(sources: Sources, drawn: list[dict[str, Any]]) -> str:
         verdict=verdict,
         meaning=summary.MEANINGS.get(verdict or "", "The model file records no verdict."),
         reasons=reasons if isinstance(reasons, list) else [],
-        cautions=summary.cautions(sources),
+        cautions=summary.cautions(sources) + [text for section in drawn for text in section.get("cautions", [])],
         gauges=summary.gauges(sources),
         sections=drawn,
         provenance=summary.provenance(sources),

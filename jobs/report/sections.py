@@ -6,15 +6,17 @@ from dataclasses import dataclass, field
 import numpy as np
 from matplotlib.figure import Figure
 
+from dmacal.core.arrays import Ints
 from dmacal.core.checks import toggle_checks
 from dmacal.core.errors import InputError, numbered
-from dmacal.core.estimate.toggles import toggles_present
 from dmacal.core.stability import stability_db
 from dmacal.jobs.report import comparison, figures_data, figures_model
 from dmacal.jobs.report.ablation_figure import ablation_figure
 from dmacal.jobs.report.focusing_figure import focusing_figure
 from dmacal.jobs.report.sources import Sources
 from dmacal.jobs.report.summary import ROWS, counted, gigahertz, number
+
+Table = list[tuple[str, ...]]  # its first row is the heading
 
 _NO_DATA = "No measurements were given."
 
@@ -24,7 +26,8 @@ class Content:
     figure: Figure
     caption: str
     notes: list[str] = field(default_factory=list)
-    table: list[tuple[str, ...]] = field(default_factory=list)  # its first row is the heading
+    table: Table = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)  # for the top of the page
 
 
 def _frequency(sources: Sources) -> str:
@@ -43,10 +46,14 @@ def _sequence(sources: Sources) -> Content | str:
     return Content(figures_data.sequence_figure(data), caption)
 
 
+def _elements(indices: Ints) -> str:
+    return f"Element{'s' * (len(indices) > 1)} {numbered(indices, 40)}"
+
+
 def _sanity(sources: Sources) -> Content | str:
     if not (data := sources.data):
         return _NO_DATA
-    if not toggles_present(data).any():
+    if not (data.roles == "toggle").any():
         return "The metrics need single-element toggles, and these measurements have none."
     try:
         checks = toggle_checks(data)
@@ -54,7 +61,7 @@ def _sanity(sources: Sources) -> Content | str:
         cause = str(error).removeprefix(f"{data.source}: ")
         return cause[:1].upper() + cause[1:]
     notes = [
-        f"Suspect element {numbered(checks.suspects[np.array(checks.reasons) == reason], 40)}: {reason}."
+        f"{_elements(checks.suspects[np.array(checks.reasons) == reason])}: {reason}."
         for reason in dict.fromkeys(checks.reasons)
     ]
     if data.feeds == 1:
@@ -62,7 +69,7 @@ def _sanity(sources: Sources) -> Content | str:
             ["With one feed, every toggle is of rank one and reciprocal, so the metrics say nothing.", *notes]
         )
     if len(checks.weak):
-        notes.append(f"Lost in the noise of R, but not shown to be faulty: element {numbered(checks.weak, 40)}.")
+        notes.append(f"{_elements(checks.weak)}: lost in the noise of R, but not shown to be faulty.")
     if not np.isfinite([checks.gamma_a_r, checks.gamma_d]).any():
         return " ".join(["No toggle changes R, so the metrics are undefined.", *notes])
     caption = (
@@ -73,7 +80,8 @@ def _sanity(sources: Sources) -> Content | str:
         caption += " The toggles were not scanned with the probe, so γC and the metrics of T are left out."
     if data.states > 2 or len(data.frequency_hz) > 1:
         caption += " Each element has its worst state, and the median across frequencies."
-    return Content(figures_data.sanity_figure(checks), caption, notes or ["No element is suspect."])
+    cautions = [f"{_elements(checks.suspects)} may be faulty: see the sanity metrics."] if len(checks.suspects) else []
+    return Content(figures_data.sanity_figure(checks), caption, notes or ["No element is suspect."], cautions=cautions)
 
 
 def _matrix(sources: Sources) -> Content | str:
@@ -100,11 +108,13 @@ def _predictions(sources: Sources) -> Content | str:
         "Middle: the part that changes with the configuration; a perfect model lies on the line. Right: every entry's "
         f"error, in dB relative to a unit wave.{_frequency(sources)}"
     )
-    table = [(f"On {ROWS[trial.kind]}", "ζ of R (dB)", "ζ of T (dB)", "RMS error of R", "RMS error of T")]
+    table: Table = [(f"On {ROWS[trial.kind]}", "ζ of R (dB)", "ζ of T (dB)", "RMS error of R", "RMS error of T")]
     for label, accuracy in found.accuracies.items():
         zetas = ("–" if db is None else f"{db:.1f}" for db in (accuracy.zeta_r_db, accuracy.zeta_t_db))
         errors = ("–" if rms is None else f"{rms:.1e}" for rms in (accuracy.rms_error_r, accuracy.rms_error_t))
         table.append((label.capitalize(), *zetas, *errors))
+    if len(found.quantities) == 1:
+        table = [(row[0], row[1], row[3]) for row in table]
     return Content(figures_model.comparison_figure(found.quantities), caption, found.notes, table)
 
 
@@ -135,11 +145,12 @@ def _ablation(sources: Sources) -> Content | str:
 def _focusing(sources: Sources) -> Content | str:
     if not (experiment := sources.focusing) or not experiment.cases:
         return sources.faults.get("focusing", "No focusing experiment is stored here. `dmacal run` ends with one.")
-    table = [("Beam", "Measured (dB)", "Coupled model (dB)", "Uncoupled model (dB)")]
+    table: Table = [("Beam", "Measured (dB)", "Coupled model (dB)", "Uncoupled model (dB)")]
     for case in experiment.cases:
         weakest = (case.intensity(name)[list(case.users)].min() for name in ("measured", "coupled", "uncoupled"))
         figures = (f"{10 * np.log10(value):.2f}" if value > 0 else "–" for value in weakest)
-        table.append((f"Position {numbered(case.users)}, optimised with the {case.optimised_with} model", *figures))
+        users = f"Position{'s' * (len(case.users) > 1)} {numbered(case.users)}"
+        table.append((f"{users}, optimised with the {case.optimised_with} model", *figures))
     caption = (
         "Beams optimised with and without mutual coupling, then set on the antenna: the element patterns, and the "
         "intensity as measured and as predicted. The table has the intensity at the weakest user, in dB relative to "

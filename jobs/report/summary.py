@@ -27,6 +27,7 @@ class Gauge:
     zeta_db: float
     rows: str  # on which it was found
     ceiling_db: float | None
+    ceiling_scope: str  # at which frequency, if there are several
     verdict: str | None
     details: list[str]
 
@@ -54,17 +55,18 @@ def gauges(sources: Sources) -> list[Gauge]:
     worst = ", at the worst frequency" if "by_frequency" in info else ""
     for key, meaning in (("r", "reflection at the feeds"), ("t", "radiated field")):
         held_out = number(info, f"zeta_{key}_db")
-        tried = trial and getattr(trial.accuracy, f"zeta_{key}_db")
+        tried = getattr(trial.accuracy, f"zeta_{key}_db") if trial else None
         figures = [] if held_out is None else [(held_out, "rows held out from the fit" + worst)]
         details = []
         if trial and tried is not None:
             pooled = ", pooled across positions" if key == "t" and trial.accuracy.zeta_t_pooled else ""
-            figures.insert(0 if trial.kind == "test" else 1, (tried, ROWS[trial.kind] + pooled))
+            band = ", over all frequencies" if len(trial.rows.frequency_hz) > 1 else ""
+            figures.insert(0 if trial.kind == "test" else 1, (tried, ROWS[trial.kind] + pooled + band))
             details = [f"RMS error {getattr(trial.accuracy, f'rms_error_{key}'):.1e} on {ROWS[trial.kind]}"]
         if figures:
             details = [f"{db:.1f} dB on {rows}" for db, rows in figures[1:]] + details
             ceiling, verdict = number(info, f"ceiling_{key}_db"), known_verdict(info.get(f"verdict_{key}"))
-            found.append(Gauge(key.upper(), meaning, *figures[0], ceiling, verdict, details))
+            found.append(Gauge(key.upper(), meaning, *figures[0], ceiling, worst, verdict, details))
     return found
 
 

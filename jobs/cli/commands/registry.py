@@ -25,7 +25,7 @@ def list_command(
     from dmacal.jobs.registry import list_models
 
     versions = list_models(name)
-    rows = [("name", "version", "alias", "verdict", "ζ_R (dB)", "ζ_T (dB)", "method", "data", "registered (UTC)")]
+    rows = [("name", "version", "alias", "verdict", "ζ_R (dB)", "ζ_T (dB)", "method", "note", "registered (UTC)")]
     rows += [
         (
             found.name,
@@ -35,7 +35,7 @@ def list_command(
             _decibels(found.zeta_r_db),
             _decibels(found.zeta_t_db),
             found.method or "-",
-            "simulated" if found.simulated else "measured" if found.antenna else "-",
+            "simulated" if found.simulated else "-",
             found.created[:16].replace("T", " "),
         )
         for found in versions

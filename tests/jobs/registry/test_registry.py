@@ -103,6 +103,12 @@ def test_mistakes_are_named(register, name, dmacal):
     assert "no version 7" in dmacal("models", "promote", name, 7, "--force").err
 
 
+def test_a_name_that_no_uri_could_hold_costs_only_the_registration(model_file, capfd):
+    logged = log(Record("fit", model=model_file(), model_name="lab/antenna"))
+    assert (bool(logged.run_id), logged.model_uri) == (True, None)
+    assert "cannot be its name" in capfd.readouterr().err
+
+
 @pytest.mark.parametrize("odd", ["lab's antenna", 'the "big" one ü 50%'])
 def test_a_name_is_only_a_name(odd, model_file):
     assert log(Record("fit", model=model_file(), model_name=odd)).model_uri == f"models:/{odd}/1"

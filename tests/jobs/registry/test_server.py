@@ -7,7 +7,7 @@ import subprocess
 import tempfile
 import threading
 import time
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
@@ -92,9 +92,10 @@ def test_the_server_stays_on_loopback_and_hides_its_password(server):
     assert not any("secret" in " ".join(process.cmdline()) for process in family)
 
 
-@contextmanager
-def dying_after(url, fatal):
-    """A relay to the server, which passes on the first request that has `fatal` in it and drops the answer."""
+@pytest.fixture(scope="module")
+def relay(server):
+    """A way to the server that, for a request with a word of `fatal` in it, passes it on and drops the answer."""
+    url, fatal = server[0], []
 
     class Relay(BaseHTTPRequestHandler):
         def relay(self):
@@ -102,7 +103,7 @@ def dying_after(url, fatal):
             headers = {"Content-Type": self.headers.get("Content-Type")}
             answer = requests.request(self.command, url + self.path, data=body, headers=headers, timeout=120)
             with suppress(OSError):
-                if fatal in self.path + body.decode("latin-1"):
+                if any(word in self.path + body.decode("latin-1") for word in fatal):
                     self.connection.shutdown(socket.SHUT_RDWR)
                 self.send_response_only(answer.status_code)
                 self.end_headers()
@@ -112,24 +113,32 @@ def dying_after(url, fatal):
 
     with HTTPServer(("127.0.0.1", 0), Relay) as relay:
         threading.Thread(target=relay.serve_forever, args=(0.02,), daemon=True).start()
-        yield f"http://127.0.0.1:{relay.server_port}"
+        yield f"http://127.0.0.1:{relay.server_port}", fatal
         relay.shutdown()
 
 
 @pytest.mark.parametrize("fatal", ["second_cell_metric", "model-versions/create"])
-def test_a_server_that_dies_midway_leaves_nothing_doubled(fatal, server, database, model_file, name, capfd):
+def test_a_server_that_dies_midway_leaves_nothing_doubled(fatal, relay, database, model_file, name, capfd, monkeypatch):
     cells = [Record(name, metrics={f"{which}_cell_metric": 1}) for which in ("first", "second", "third")]
     history = [{"step": step, "loss": 1.0} for step in range(3)]
-    with dying_after(server[0], fatal) as url, pytest.MonkeyPatch.context() as patch:
-        patch.setenv("MLFLOW_TRACKING_URI", url)
-        record = Record(name, history=history, children=cells, model=model_file(), model_name=name)
-        assert log(record) == Logged(None, None)
+    url, dies_at = relay
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", url)
+    dies_at.append(fatal)
+    assert log(Record(name, history=history, children=cells, model=model_file(), model_name=name)) == Logged(None, None)
+    dies_at.clear()
     assert "the connection was dropped" in capfd.readouterr().err
     assert ("RUNNING",) in query(database, "SELECT status FROM runs WHERE name = %s", name)
     assert [logged.model_uri for logged in sync().logged] == [f"models:/{name}/1"]
     assert query(database, "SELECT status FROM runs WHERE name = %s", name) == [("FINISHED",)] * 4
     assert query(database, "SELECT count(*) FROM metrics JOIN runs USING (run_uuid) WHERE name = %s", name) == [(6,)]
     assert (len(list_models(name)), backlog.waiting()) == (1, [])
+
+
+def test_a_database_can_be_the_store_itself(server, database, register, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", database.replace("postgresql:", "postgresql+psycopg2:"))
+    monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", "direct")
+    assert fetch_model(register().model_uri).elements == 14
+    assert list((server[2] / "artifacts").rglob("model.npz"))
 
 
 @pytest.mark.parametrize(("arguments", "cause"), [([], "Name the folder"), (["out"], "Set MLFLOW_BACKEND_STORE_URI")])

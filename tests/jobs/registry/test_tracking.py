@@ -147,20 +147,25 @@ def bad_server(kind):
         done.set()
 
 
-@pytest.mark.parametrize(
-    ("kind", "cause"), [("refusing", "Connection refused"), ("silent", "no answer"), ("dripping", "no answer")]
-)
-def test_an_unreachable_server_costs_one_warning_and_no_record(kind, cause, capfd, monkeypatch):
+@pytest.mark.parametrize("kind", ["silent", "dripping"])
+def test_an_unreachable_server_costs_one_warning_and_no_record(kind, capfd, monkeypatch):
     with bad_server(kind) as port:
         monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://ada:hunter2@127.0.0.1:{port}")
         monkeypatch.setenv("MLFLOW_HTTP_REQUEST_TIMEOUT", "1")
         assert [log(Record("fit")), log(Record("score"))] == [Logged(None, None)] * 2
     out, err = capfd.readouterr()
     assert (out, err.count("Warning")) == ("", 1)
-    assert f"http://ada:***@127.0.0.1:{port}: {cause}" in err
+    assert f"http://ada:***@127.0.0.1:{port}: no answer" in err
     assert "dmacal sync" in err
     assert len(backlog.waiting()) == 2
     assert "hunter2" not in err + "".join((kept / "record.json").read_text() for kept in backlog.waiting())
+
+
+def test_a_dead_worker_is_replaced(register):
+    worker = link.start()
+    worker.process.kill()
+    worker.process.wait()
+    assert fetch_model(register().model_uri).elements == 14
 
 
 def test_the_default_wait_is_within_ten_seconds():
@@ -174,7 +179,8 @@ def test_sync_logs_a_kept_record_once_from_its_copies(client, dmacal, name, mode
     note.write_text("as it was")
     with bad_server("refusing") as port, pytest.MonkeyPatch.context() as patch:
         patch.setenv("MLFLOW_TRACKING_URI", f"http://127.0.0.1:{port}")
-        log(Record(name, artifacts=[note], children=[Record(f"{name}-cell")], model=model, model_name=name))
+        record = Record(name, artifacts=[note], children=[Record(f"{name}-cell")], model=model, model_name=name)
+        assert log(record) == Logged(None, None)
         early = dmacal("sync")
     assert (early.status, len(backlog.waiting())) == (1, 1)
     assert "Connection refused" in early.err
@@ -191,13 +197,16 @@ def test_sync_logs_a_kept_record_once_from_its_copies(client, dmacal, name, mode
     assert [len(runs_named(client, name)), len(runs_named(client, f"{name}-cell")), len(list_models(name))] == [1, 1, 1]
 
 
-def test_the_stored_format_opens_and_a_damaged_record_holds_up_no_other(client, dmacal):
+def test_the_stored_format_opens_and_a_bad_record_holds_up_no_other(client, dmacal):
     shutil.copytree(SAMPLE, backlog.folder() / "2")
     (backlog.folder() / "1").mkdir()
     (backlog.folder() / "1" / "record.json").write_text('{"format": "dma')
+    assert log(Record("fit", metrics={"../outside": 1})).run_id is None
+    backlog.waiting()[1].rename(backlog.folder() / "0")
     outcome = dmacal("sync")
     assert outcome.status == 2
-    assert f"{backlog.folder() / '1'} is damaged" in outcome.err
+    assert f"{backlog.folder() / '1'} was not logged: it is damaged" in outcome.err
+    assert f"{backlog.folder() / '0'} was not logged: it refuses" in outcome.err
     (run,) = runs_named(client, "sample-v1")
     assert run.data.metrics["zeta_r_db"] == 54.5
     assert run.info.start_time == json.loads((SAMPLE / "record.json").read_text())["time_ms"]
@@ -212,10 +221,3 @@ def test_ctrl_c_while_logging_keeps_the_record(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         log(Record("fit"))
     assert len(backlog.waiting()) == 1
-
-
-def test_a_dead_worker_is_replaced(register):
-    worker = link.start()
-    worker.process.kill()
-    worker.process.wait()
-    assert fetch_model(register().model_uri).elements == 14

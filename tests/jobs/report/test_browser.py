@@ -66,6 +66,7 @@ def test_the_verdict_and_accuracies_are_on_the_first_screen(browser, written):
 def test_users_text_stays_text(browser, hostile):
     assert browser.find_element(By.TAG_NAME, "h1").text == "<b>lab & co"
     assert browser.find_element(By.CSS_SELECTOR, "#verdict li").text == hostile
+    assert browser.find_element(By.CSS_SELECTOR, "#ablation code").text.startswith("dmacal ablate")
 
 
 @pytest.mark.parametrize(("kind", "start"), [("svg", b"<?xml"), ("pdf", b"%PDF")])

@@ -118,7 +118,8 @@ def test_suspects_are_named(twin, paper_data, tmp_path):
         replace(make_plan("paper", feeds=3, elements=14, positions=6, random=200, scans=20), configs=configs)
     )
     content = SECTIONS["sanity"][1](gather(tmp_path, twin.truth, replace(dead, configs=paper_data.configs), None, None))
-    assert [note.partition(":")[0] for note in content.notes] == ["Suspect element 5"]
+    assert [note.partition(":")[0] for note in content.notes] == ["Element 5"]
+    assert content.cautions[0].startswith("Element 5 may be faulty")
     assert len(content.figure.axes) == 4
 
 
