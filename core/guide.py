@@ -1,4 +1,9 @@
-"""The second part of a guided plan: a model of R chooses the configurations to scan."""
+"""The second part of a guided plan: a model of R chooses the configurations to scan.
+
+With barely more equations than unknowns, random configurations leave some direction of W almost unexcited, and the
+noise in that direction is magnified. Switching their elements one at a time, to lower the variance of Phase 2's
+predictions (an I-optimal design), fills those directions in.
+"""
 
 from dataclasses import replace
 
@@ -8,20 +13,30 @@ from dmacal.core.arrays import Complex, Ints
 from dmacal.core.network import Multiport
 from dmacal.core.plan import Block, Plan, random_configs, sequence
 
-_CANDIDATES = 40  # random candidates for each configuration chosen
-_DESIGNS = 4  # positions take turns among these, so that the scan also brings new equations for R
+_MOST_DESIGNS = 24  # positions take turns among several, so that the scan also brings new equations for R
+_ROUNDS = 6  # switches tried in each configuration
+_CANDIDATES = 64  # elements considered for one switch
+_WORK = 2e10  # multiplications in all: some seconds
 
 
 def complete_plan(plan: Plan, network: Multiport) -> Plan:
     """The plan with its pending sweeps chosen and appended."""
-    rng = np.random.default_rng([plan.seed, 1])
+    rng, network = np.random.default_rng([plan.seed, 1]), network.referenced
+    ports = network.s.shape[1]
+
+    def draw(count: int) -> Ints:
+        return random_configs(rng, count, network.elements, network.states)
+
+    usual = network.incident(draw(10 * ports // network.feeds))
+    gram = _gram(usual) / len(usual)
+    whitener = np.linalg.inv(np.linalg.cholesky(gram + 1e-4 * np.diag(gram.diagonal()) + 1e-12 * np.eye(ports)))
+    cost = max(plan.scans, 1) * ports**2 * (2 * _CANDIDATES + 4 * ports)  # of one round of one design
+    rounds = int(np.clip(_WORK / cost, 1, _ROUNDS))
+    count = int(np.clip(_WORK / cost / rounds, 1, min(_MOST_DESIGNS, plan.positions)))
+    designs = [_improved(draw(plan.scans), network, whitener, rounds, rng) for _ in range(count)]
     blocks: list[Block] = []
-    pool = random_configs(rng, _CANDIDATES * max(plan.scans, 1), network.elements, plan.states)
-    waves = network.incident(pool)
     for position in range(plan.positions):
-        subset = rng.permutation(len(pool))[: len(pool) // _DESIGNS]
-        tested = random_configs(rng, plan.tests, network.elements, plan.states)
-        blocks += [(pool[subset[_choose(waves[subset], plan.scans)]], "random", position), (tested, "test", position)]
+        blocks += [(designs[position % count], "random", position), (draw(plan.tests), "test", position)]
     configs, roles, position_of = sequence(blocks, plan.configs[:1])
     return replace(
         plan,
@@ -32,16 +47,40 @@ def complete_plan(plan: Plan, network: Multiport) -> Plan:
     )
 
 
-def _choose(waves: Complex, count: int) -> Ints:
-    """Greedy D-optimal choice among candidates' W."""
-    covariance = np.eye(waves.shape[1], dtype=complex) * 1e3
-    chosen: list[int] = []
-    for _ in range(count):
-        spread = covariance @ waves
-        gain = np.eye(waves.shape[2]) + waves.conj().transpose(0, 2, 1) @ spread
-        scores = np.linalg.slogdet(gain)[1]
-        scores[chosen] = -np.inf
-        best = int(np.argmax(scores))
-        covariance = covariance - spread[best] @ np.linalg.solve(gain[best], spread[best].conj().T)
-        chosen.append(best)
-    return np.array(chosen, dtype=int)
+def _gram(waves: Complex) -> Complex:
+    side_by_side = waves.transpose(1, 0, 2).reshape(waves.shape[1], -1)
+    return side_by_side @ side_by_side.conj().T
+
+
+def _improved(configs: Ints, network: Multiport, whitener: Complex, rounds: int, rng: np.random.Generator) -> Ints:
+    """Each configuration in turn makes the switch that most lowers tr (Σ W Wᴴ)⁻¹, with W whitened."""
+    waves = whitener @ network.incident(configs)
+    ridge = 1e-3 * len(configs) * np.eye(len(whitener))
+    for row in list(range(len(configs))) * rounds:
+        covariance = np.linalg.inv(_gram(np.delete(waves, row, axis=0)) + ridge)
+        elements = rng.permutation(network.elements)[:_CANDIDATES]
+        states = (configs[row, elements] + rng.integers(1, network.states, len(elements))) % network.states
+        outgoing, incoming = _switches(network, configs[row], elements, states)
+        # The last candidate changes nothing.
+        outgoing, incoming = (
+            np.pad(whitener[:, network.feeds :] @ outgoing, ((0, 0), (0, 1))),
+            np.pad(incoming, ((0, 1), (0, 0))),
+        )
+        candidates = waves[row] + outgoing.T[:, :, None] * incoming[:, None]
+        spread = covariance @ waves[row] + (covariance @ outgoing).T[:, :, None] * incoming[:, None]
+        leverage = np.eye(network.feeds) + candidates.conj().transpose(0, 2, 1) @ spread
+        gains = np.trace(np.linalg.solve(leverage, spread.conj().transpose(0, 2, 1) @ spread), axis1=1, axis2=2).real
+        best = int(gains.argmax())
+        if best < len(elements):
+            configs[row, elements[best]], waves[row] = states[best], candidates[best]
+    return configs
+
+
+def _switches(network: Multiport, config: Ints, elements: Ints, states: Ints) -> tuple[Complex, Complex]:
+    """Putting `elements[n]` into `states[n]` adds the outer product of column n and row n of these to X."""
+    loads, coupling = network.loads[np.arange(network.elements), config], network.block("MM")
+    loop = np.linalg.inv(np.eye(network.elements) - loads[:, None] * coupling)
+    arriving = network.block("MF") + coupling @ (loop @ (loads[:, None] * network.block("MF")))
+    change = network.loads[elements, states] - loads[elements]
+    returned = (coupling[elements] * loop[:, elements].T).sum(axis=1)
+    return loop[:, elements] * (change / (1 - change * returned)), arriving[elements]

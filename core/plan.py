@@ -110,9 +110,10 @@ def make_plan(
         return [(reference, "reference", position), (toggle_configs(elements, states), "toggle", position)]
 
     unscanned = draw(random)
-    if feeds <= 2:  # so few equations pin the coupling only where few elements interact at once
+    if _sparse(feeds, elements):
         nonzero = rng.integers(1, states, size=unscanned.shape, dtype=np.uint8)
-        unscanned = nonzero * (rng.random(unscanned.shape) < rng.uniform(0.05, 0.4, (random, 1)))
+        density = np.where(np.arange(random) % 20, rng.uniform(0.05, 0.4, random), 1 - 1 / states)[:, None]
+        unscanned = nonzero * (rng.random(unscanned.shape) < density)
     blocks = [] if name == "refresh" or (name == "paper" and positions) else start(NO_POSITION)
     blocks.append((unscanned, "random", NO_POSITION))
     shared = draw(scans), draw(tests)
@@ -127,11 +128,16 @@ def make_plan(
     return Plan(name, seed, *sequence(blocks, monitor), positions, states, scans, tests, pending)
 
 
+def _sparse(feeds: int, elements: int) -> bool:
+    """With so few equations, the coupling can be pinned only where few elements interact at once."""
+    return feeds <= 2 and elements >= 24
+
+
 def _default_random(name: str, feeds: int, elements: int, scanned: int) -> int:
     needed = random_needed(feeds, elements)
     if name == "refresh":
         return 0
-    if feeds <= 2:
+    if _sparse(feeds, elements):
         return needed
     if name == "guided":
         return max(needed // 5, needed - scanned)

@@ -45,13 +45,14 @@ def scan_groups(data: Measurements) -> list[Ints]:
 
 
 def held_scans(data: Measurements, seed: int) -> Bools:
-    """The rows of T on which T is judged: a tenth of those of a position, at up to about 40 groups of positions."""
+    """The rows of T on which T is judged: a tenth of the configurations, at about 40 of the positions."""
     rng, held = np.random.default_rng([seed, 11]), np.zeros(len(data.t), dtype=bool)
     config, usable = distinct(data.configs)[1][data.t_row], typical(data)[data.t_row]
-    groups = scan_groups(data)
-    for table in groups[:: max(1, len(groups) // 40)]:
+    scanned = np.unique(data.t_position)
+    judged = np.isin(data.t_position, rng.permutation(scanned)[:40])
+    for table in scan_groups(data):
         candidates = np.unique(config[table[0]][usable[table[0]]])
         if len(candidates) > 1:
             chosen = rng.permutation(candidates)[: max(1, len(candidates) // 10)]
             held[table[:, np.isin(config[table[0]], chosen)]] = True
-    return held
+    return held & judged

@@ -14,11 +14,10 @@ from dmacal.core.estimate.radiated import fit_radiated
 from dmacal.core.metrics import predict_network
 from dmacal.core.network import Multiport
 
+_ROUNDS, _STEPS = 6, 20
 _PROBES = 6  # the work grows with the square of feeds + probes
 _WORTHWHILE = 10.0  # T's relative error over R's, in power, from which refinement is tried
-import os
-
-O = eval("dict(%s)" % os.environ.get("O", ""))
+_EMPHASIS = 5.0  # on T, beyond what its present error would earn it, since that error is the thing to remove
 
 
 def refine_jointly(data: Measurements, network: Multiport) -> Multiport:
@@ -33,15 +32,15 @@ def refine_jointly(data: Measurements, network: Multiport) -> Multiport:
     variation_r, variation_t = data.r.var(axis=0).mean(), data.t.var(axis=0).mean()
     if error_t * variation_r <= _WORTHWHILE * error_r * variation_t or error_r > 0.01 * variation_r:
         return network
-    best, trial = (error_r, error_t, network), network
-    for round_ in range(O.get("rounds", 6)):
-        trial = fit_radiated(data, _refined(data, trial, probes, float(np.sqrt(error_r / error_t)), round_))
+    best, trial, limit_r, idle = (error_r, error_t, network), network, 1.3 * error_r, 0
+    for number in range(_ROUNDS):
+        gain = min(_EMPHASIS * np.sqrt(error_r / error_t), np.sqrt(variation_r / variation_t))
+        trial = fit_radiated(data, _refined(data, trial, probes, float(gain), number))
         before, (error_r, error_t) = error_t, _errors(data, trial)
-        if O.get("v"):
-            print(round_, 10 * np.log10([variation_r / error_r, variation_t / error_t]))
-        if error_t < 0.8 * best[1] and error_r < 1.2 * best[0]:
+        if error_t < 0.8 * best[1] and error_r < limit_r:
             best = error_r, error_t, trial
-        if error_t > 0.8 * before:
+        idle = idle + 1 if error_t > 0.8 * before else 0
+        if idle > min(number, 1) or best[1] * variation_r <= _WORTHWHILE * best[0] * variation_t:
             break
     return best[2]
 
@@ -69,16 +68,9 @@ def _refined(data: Measurements, network: Multiport, probes: Ints, gain: float, 
     rng = np.random.default_rng([seed, 13])
     scanned = np.flatnonzero(weight[:, feeds:].any(axis=(1, 2)))
     held = np.isin(np.arange(len(configs)), rng.permutation(scanned)[: max(2, len(scanned) // 10)])
-    schedule = Schedule(batches=bool(O.get("b", 0)), most_steps=O.get("steps", 15), ridge=O.get("ridge", 0.3))
-    descent = descend(
-        frame.unknowns(larger),
-        rows[~held],
-        rows[held],
-        schedule,
-        rng,
-        lambda *a: bool(O.get("v", 0) > 1 and a[1] == a[1] and print(a[1:])),
-    )
-    refined = frame.network(polish(descent, rows))
+    schedule = Schedule(batches=False, most_steps=_STEPS)
+    descent = descend(frame.unknowns(larger), rows[~held], rows[held], schedule, rng, lambda *_: False)
+    refined = frame.network(polish(descent, rows)[0])
     keep = np.r_[:feeds, outer : refined.s.shape[1]]
     return Multiport(refined.s[np.ix_(keep, keep)], refined.loads)
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dmacal.core.arrays import Complex, Ints
-from dmacal.core.estimate.linearised import Rows, linearise, regauged
+from dmacal.core.estimate.linearised import Rows, advanced, linearise
 from dmacal.core.estimate.outliers import trust
 
 _BATCH_SHARE = 0.3  # a batch's equations over the unknowns; much more, and its rows are far from orthogonal
@@ -41,11 +41,13 @@ def passes(unknowns: Complex, rows: Rows, rng: np.random.Generator) -> Iterator[
             gradient = problem.adjoint(residual, unknowns.shape)
             step = np.empty_like(gradient)
             step[:ports] = inverse @ gradient[:ports] @ inverse.T
-            step[ports:] = gradient[ports:] / (curvature + 0.01 * curvature.sum() / max(curvature.size, 1))
+            # The toggles gave λ well, so it stays nearly still until the rest has caught up.
+            restraint = 0.01 + 100 * error / residual.size
+            step[ports:] = gradient[ports:] / (curvature + restraint * curvature.max(initial=0))
             # Polyak's step length: it ends nearest to the unknowns that fit these rows exactly.
             slope = float(np.vdot(gradient, step).real)
             if np.isfinite(slope) and slope > 0:
-                unknowns = regauged(unknowns + (error / slope) * step, feeds)
+                unknowns = advanced(unknowns, (error / slope) * step, feeds)
             yield unknowns, total / len(rows) if batch is batches[-1] else np.nan
 
 

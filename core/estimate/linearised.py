@@ -146,6 +146,15 @@ def linearise(unknowns: Complex, rows: Rows) -> Linearised:
         return Linearised(rows, w, (rows.target - predicted) * rows.weight)
 
 
+def advanced(unknowns: Complex, step: Complex, feeds: int) -> Complex:
+    """The unknowns after a step. It is taken along λ, which unlike 1/λ can pass through zero."""
+    ports = unknowns.shape[1]
+    moved = unknowns + step
+    inverse = 1 - unknowns[ports:]
+    moved[ports:] = 1 - inverse / (1 + step[ports:] / inverse)
+    return regauged(moved, feeds)
+
+
 def regauged(unknowns: Complex, feeds: int) -> Complex:
     """The same antenna with its element ports rescaled so that C has a zero diagonal.
 

@@ -2,24 +2,28 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from dmacal.core.arrays import Complex, Progress, complex_noise, no_progress
 from dmacal.core.data.measurements import Measurements, distinct, group_means
 from dmacal.core.estimate.coordinates import Coordinates
-from dmacal.core.estimate.descent import Schedule, descend, polish
+from dmacal.core.estimate.descent import Descent, Schedule, descend, polish
+from dmacal.core.estimate.escape import other_root
 from dmacal.core.estimate.holdout import held_sweeps
 from dmacal.core.estimate.joint import refine_jointly
 from dmacal.core.estimate.linearised import Rows, linearise
-from dmacal.core.estimate.outliers import REJECT_ABOVE, surprise, typical_error
+from dmacal.core.estimate.noise import asymmetry_noise
+from dmacal.core.estimate.outliers import typical_error
 from dmacal.core.estimate.phases import Phase1
 from dmacal.core.estimate.radiated import fit_radiated
 from dmacal.core.estimate.repeats import odd_repeats
 from dmacal.core.estimate.start import uncoupled_network, uncoupled_responses
 from dmacal.core.network import Multiport
 
-_SCHEDULES = (Schedule(), Schedule(batches=False, ridge=1.0), Schedule(), Schedule(ridge=0.05))
+_SCHEDULES = (Schedule(), Schedule(batches=False, ridge=0.6), Schedule(ridge=0.1), Schedule(batches=False, ridge=0.03))
+_RETRY_WORK = 600_000_000  # rows × ports² × (feeds + 3) that unasked further tries may take in all
 _USUAL_DB = 55  # about where a fit ends, for the progress bar; the error falls steadily in decibels
 
 
@@ -57,9 +61,24 @@ def fit_phase1(
             progress(int(np.clip(-10 * np.log10(losses["train_loss"] + 1e-30), 0, _USUAL_DB - 1)), _USUAL_DB)
         return watch is not None and watch(frame.network(unknowns))
 
-    descent = descend(unknowns, rows[~held], rows[held], _SCHEDULES[restart % len(_SCHEDULES)], rng, observe)
-    unknowns = descent.unknowns if descent.stopped else polish(descent, rows)
-    outliers = surprise(linearise(unknowns, rows)) > REJECT_ABOVE
+    noise = (asymmetry_noise(data.r[:, 0]) or 0.0) / frame.scale**2 * rows.equations
+
+    def attempt(unknowns: Complex, schedule: Schedule) -> Descent:
+        return descend(unknowns, rows[~held], rows[held], replace(schedule, noise=noise), rng, observe)
+
+    descent = attempt(unknowns, _SCHEDULES[restart % len(_SCHEDULES)])
+    # A fit that ended far from the noise may have met a local minimum.
+    failures = 0
+    for number in range(1, _further_tries(rows, unknowns.shape[1]) + 1):
+        if descent.stopped or descent.validation_error < max(1e-4 * data.feeds**2, 10 * noise):
+            break
+        if data.feeds == 1 and failures % 3 < 2:
+            other = attempt(other_root(descent.unknowns, rows[~held], failures % 3), Schedule(False, ridge=0.001))
+        else:
+            other = attempt(frame.unknowns(_perturbed(start, rng)), _SCHEDULES[(restart + number) % len(_SCHEDULES)])
+        failures = 0 if other.validation_error < 0.8 * descent.validation_error else failures + 1
+        descent = min(descent, other, key=lambda one: one.validation_error)
+    unknowns, outliers = polish(descent, rows)
     progress(_USUAL_DB, _USUAL_DB)
     return Phase1(
         frame.network(unknowns),
@@ -75,6 +94,13 @@ def fit_phase2(data: Measurements, network: Multiport) -> Multiport:
     return refine_jointly(data, fit_radiated(data, network))
 
 
+def _further_tries(rows: Rows, ports: int) -> int:
+    """More for smaller problems, and none where the equations are too few for any start to succeed."""
+    if len(rows) * rows.equations < ports * (ports - 1) / 2:
+        return 0
+    return min(_RETRY_WORK // (len(rows) * ports**2 * (rows.feeds + 3)), 6 if rows.feeds == 1 else 3)
+
+
 def _best(starts: list[Complex], validation: Rows) -> Complex:
     return min(starts, key=lambda unknowns: typical_error(linearise(unknowns, validation)))
 
@@ -85,7 +111,7 @@ def _perturbed(start: Multiport, rng: np.random.Generator) -> Multiport:
 
 
 def _carried(neighbour: Multiport, start: Multiport) -> Multiport:
-    """This frequency's toggles with the neighbour's coupling. The sign of each element's port is free, so align them."""
+    """This frequency's toggles with the neighbour's coupling, after aligning the free sign of each port."""
     a = start.block("FM")
     signs = np.where((a * neighbour.block("FM").conj()).sum(axis=0).real < 0, -1, 1)
     return Multiport.reciprocal(s_ff=start.block("FF"), s_fm=a * signs, s_mm=neighbour.block("MM"), loads=start.loads)

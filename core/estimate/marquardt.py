@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmacal.core.arrays import Complex, Real, power
-from dmacal.core.estimate.linearised import Linearised, linearise, regauged
+from dmacal.core.estimate.linearised import Linearised, advanced, linearise
+from dmacal.core.estimate.outliers import trust
 
 Operator = Callable[[Complex], Complex]
-_MOST_PRODUCTS = 100
+_MOST_PRODUCTS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,13 +54,15 @@ def marquardt_step(unknowns: Complex, problem: Linearised, trusted: Real, *, rid
     expected = float(np.vdot(step, gradient + damping * metric(step)).real)
     before = objective(unknowns, problem)
     for length in (1.0, 0.4, 0.1):
-        trial = regauged(unknowns + length * step, feeds)
+        trial = advanced(unknowns, length * step, feeds)
         solved = linearise(trial, problem.rows)
         fall = before - objective(trial, solved)
         if fall > 0:
             quality = fall / expected if length == 1 and expected > 0 else 0.0
             factor = 0.25 if quality > 0.7 else 1.0 if quality > 0.3 else 3.0
-            return Step(trial, solved, max(damping * factor, 1e-7), fall / before)
+            # Outliers' share of the objective never falls, and must not make real progress look small.
+            reducible = before - float((problem.errors * trusted**2) @ (1 - trust(problem) ** 0.5))
+            return Step(trial, solved, max(damping * factor, 1e-7), fall / reducible)
     return Step(unknowns, problem, damping * 10, 0.0)
 
 

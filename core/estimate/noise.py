@@ -23,6 +23,12 @@ def _asymmetry(r: Complex) -> Complex:
     return differences
 
 
+def asymmetry_noise(r: Complex) -> float | None:
+    """The noise variance that would make R this asymmetric. None for one feed, or if R was symmetrised."""
+    variance = float(np.median(power(_asymmetry(r))) / np.log(2)) if r.shape[-1] > 1 else 0.0
+    return variance if variance > 1e-12 * r.var(axis=0).mean() else None
+
+
 def reflection_noise(data: Measurements, unseen_errors: Complex) -> Noise:
     """From repeats and from the asymmetry of R. `unseen_errors` are a model's errors on rows that it has not seen.
 
@@ -31,8 +37,8 @@ def reflection_noise(data: Measurements, unseen_errors: Complex) -> Noise:
     """
     r = data.r[:, 0]
     repeated = repeat_noise(r, distinct(data.configs)[1])
-    asymmetry = float(np.median(power(_asymmetry(r))) / np.log(2)) if data.feeds > 1 else 0.0
-    if asymmetry <= 1e-12 * r.var(axis=0).mean():  # one feed, or symmetrised by whoever saved it
+    asymmetry = asymmetry_noise(r)
+    if asymmetry is None:
         return Noise(repeated)
     bounds = [] if repeated is None else [repeated]
     toggled = _asymmetry(r[np.count_nonzero(data.configs, axis=1) <= 1])

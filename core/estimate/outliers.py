@@ -6,24 +6,30 @@ from dmacal.core.arrays import Real
 from dmacal.core.estimate.linearised import Linearised
 
 REJECT_ABOVE = 100.0  # a squared residual this many times the usual one
+_DOUBT_ABOVE = 15.0
 
 
-def surprise(problem: Linearised) -> Real:
+def surprise(problem: Linearised, least_usual: float = 1e-30) -> Real:
     """Each row's squared residual over the usual one. A resonant configuration is allowed more, as it is touchier."""
     strength = problem.strength
     allowed = np.maximum(1, strength / max(float(np.median(strength)), 1e-30)) ** 2
     errors = np.nan_to_num(problem.errors / allowed, nan=np.inf)
     # Sparse configurations fit well long before the others do, so "usual" is taken above the median.
-    ratios: Real = errors / max(float(np.quantile(errors, 0.7, method="lower")), 1e-30)
+    rank = int(0.7 * (len(errors) - 1))
+    ratios: Real = errors / max(float(np.partition(errors, rank)[rank]), least_usual)
     return ratios
 
 
 def trust(problem: Linearised) -> Real:
-    """Factors on the rows' weights: 1 for all but the outliers, so that clean data gets plain least squares."""
-    factors: Real = 1 / np.maximum(1, surprise(problem) / (REJECT_ABOVE / 5))
+    """1 for ordinary rows, so that clean data gets plain least squares; for the others, less in step with their error.
+
+    As a factor on the weights it all but removes an outlier. Its fourth root is Huber's rule, under which an outlier
+    still pulls, with a bounded force: rows that are sound but not yet understood are then learnt in the end.
+    """
+    factors: Real = 1 / np.maximum(1, surprise(problem) / _DOUBT_ABOVE)
     return factors
 
 
 def typical_error(problem: Linearised) -> float:
-    """The mean squared residual of a row, outliers aside."""
-    return float(np.nan_to_num(problem.errors * trust(problem) ** 2, nan=np.inf).mean())
+    """The mean squared residual of a row, with those of outliers capped."""
+    return float(np.nan_to_num(problem.errors * trust(problem), nan=np.inf).mean())

@@ -10,10 +10,11 @@ from dmacal.core.errors import DmacalError
 from dmacal.core.estimate import lm
 from dmacal.core.estimate.drift import Drift
 from dmacal.core.estimate.holdout import held_scans, held_sweeps
+from dmacal.core.estimate.joint import refine_jointly
 from dmacal.core.estimate.methods import phase1, phase2
 from dmacal.core.estimate.noise import Noise, transmission_noise
 from dmacal.core.estimate.phases import Phase1
-from dmacal.core.estimate.radiated import fit_radiated, odd_scans
+from dmacal.core.estimate.radiated import fit_radiated, odd_scans, waves_of
 from dmacal.core.estimate.verdict import Judgement, judge_reflection, judge_transmission
 from dmacal.core.metrics import predict_network
 from dmacal.core.network import Multiport
@@ -69,20 +70,27 @@ def refit_radiation(data: Measurements, network: Multiport, *, seed: int, drift:
 
 
 def _with_radiation(judged: Judged, data: Measurements, noise: Noise, method: str | None, seed: int) -> Judged:
+    """`method` is None for a refresh, which is the linear fit alone."""
     if not len(data.t):
         return judged
-    odd, unexplained = odd_scans(data, judged.network)
-    if method in ("adam", "uncoupled") or judged.reflection.verdict == "failed":
+    published = method in ("adam", "uncoupled")
+    waves = waves_of(data, judged.network)
+    odd, unexplained = odd_scans(data, waves)
+    noise = transmission_noise(data, unexplained, noise)
+    if published or judged.reflection.verdict == "failed":
         odd[:] = False  # the published methods reject nothing, and a wrong W can accuse nobody
     rejected = tuple(np.unique(data.sweeps[data.t_row[odd]]).tolist())
-    whole, data = data, data.select_t(~odd)
+    data = data.select_t(~odd)
     held = held_scans(data, seed)
-    trial = fit_radiated(data.select_t(~held), judged.network) if method is None else None
-    trial = trial or phase2(data.select_t(~held), judged.network, str(method))
+
+    def fitted(rows: Measurements, network: Multiport) -> Multiport:
+        return phase2(rows, network, str(method)) if published else fit_radiated(rows, network, waves)
+
+    trial = fitted(data.select_t(~held), judged.network)
+    if method == "lm" and (refined := refine_jointly(data.select_t(~held), trial)) is not trial:
+        trial, waves = refined, waves_of(data, refined)
     predicted = np.zeros_like(data.t[:, 0])
     predicted[held] = predict_network(trial, data.select_t(held).scanned_only())[1]
-    judgement = judge_transmission(
-        data, predicted, held, transmission_noise(whole, unexplained, noise), judged.reflection
-    )
-    network = fit_radiated(data, trial) if method in (None, "lm") else phase2(data, judged.network, str(method))
+    judgement = judge_transmission(data, predicted, held, noise, judged.reflection)
+    network = fitted(data, judged.network if published else trial)
     return replace(judged, network=network, transmission=judgement, rejected_t=rejected)

@@ -98,14 +98,15 @@ def judge_reflection(
 def _why_r_falls_short(data: Measurements, predicted: Complex, method: str | None) -> str:
     measured = int((np.count_nonzero(distinct(data.configs)[0], axis=1) > 1).sum())
     needed = random_needed(data.feeds, data.elements) * (3 if data.feeds <= 2 else 1)
+    needed = min(needed, data.states**data.elements - data.elements * (data.states - 1) - 1)
     if method is None:
         return "R is not what the model predicts: the antenna or its cables have changed. Calibrate again in full."
     if method == "uncoupled":
         return "The uncoupled benchmark ignores the coupling between elements. Use the default method for a real model."
     if looks_like_drift(data.r[:, 0], predicted):
         return (
-            "R drifts while it is measured. Let the bench warm up, and measure with frequent monitor sweeps, from which "
-            "the cables' drift is taken out."
+            "R drifts while it is measured. Let the bench warm up, and measure with frequent monitor sweeps, from "
+            "which the cables' drift is taken out."
         )
     if measured < 0.7 * needed:
         return (
@@ -116,7 +117,8 @@ def _why_r_falls_short(data: Measurements, predicted: Complex, method: str | Non
     other = "--restarts 4" if method == "lm" else "the default method"
     return (
         f"R stays short of the noise although there are enough configurations. Try {other}. If that does not help, "
-        "check that each sweep belongs to its configuration, that the elements switch independently, and `dmacal check`."
+        "check that each sweep belongs to its configuration, that the elements switch independently, and what "
+        "`dmacal check` says."
     )
 
 
@@ -138,6 +140,11 @@ def judge_transmission(
     if _short(judgement):
         if _short(reflection) and (judgement.zeta_db or 0.0) > (reflection.zeta_db or 0.0) - 10:
             cause = "T is limited by the model of R, on which it rests. Improve that first."
+        elif 0 <= scanned * data.feeds - data.feeds - data.elements < data.feeds:
+            cause = (
+                f"The scan has no row to spare ({scanned} configurations at a position), so T scores far worse on a "
+                f"held-out row than the full model will. `dmacal score` on test sweeps tells; or scan {needed} there."
+            )
         elif scanned < 2 * needed:
             cause = f"T is limited by a short scan: {scanned} configurations at a position. Scan {2 * needed} there."
         else:

@@ -1,14 +1,12 @@
 """The application object, and what the commands share: options and printing."""
 
-import dataclasses
 import json
-import math
-import os
 from typing import Annotated, Any
 
 import typer
 
 from dmacal.core.errors import InputError
+from dmacal.jobs.results import plain
 
 app = typer.Typer(
     help="Calibrate a programmable antenna: measure it, fit a multiport-network model, predict and focus.",
@@ -34,23 +32,6 @@ def numbers(text: str | None, option: str) -> list[int]:
         return [int(part) for part in text.split(",")] if text else []
     except ValueError:
         raise InputError(f"{option} is {text!r}; give whole numbers with commas between, such as 1,4,7.") from None
-
-
-def plain(value: Any) -> Any:
-    """A result as JSON's types. A complex number becomes [re, im]; a field with `repr=False` is left out."""
-    if dataclasses.is_dataclass(value):
-        return {field.name: plain(getattr(value, field.name)) for field in dataclasses.fields(value) if field.repr}
-    if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if hasattr(value, "tolist"):
-        return plain(value.tolist())
-    if isinstance(value, complex):
-        return [value.real, value.imag]
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def show(result: Any, text: str, *, as_json: bool) -> None:

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from dmacal.jobs.calibration import FitResult
 
 ModelOut = Annotated[Path, typer.Option(metavar="MODEL", help="The model file to write.")]
+Method = Annotated[str, typer.Option(help="lm, adam (as published) or uncoupled (the benchmark).")]
+Restarts = Annotated[int | None, typer.Option(min=1, help="Run as Ray tasks. Default: 1, or 10 for adam.")]
 Name = Annotated[str, typer.Option(help="The name under which MLflow registers the model.")]
 
 
@@ -46,8 +48,8 @@ def _show_fit(result: "FitResult", as_json: bool) -> None:
 def fit(
     data: Data,
     out: ModelOut,
-    method: Annotated[str, typer.Option(help="lm, adam (as published) or uncoupled (the benchmark).")] = "lm",
-    restarts: Annotated[int | None, typer.Option(min=1, help="Run as Ray tasks. Default: 1, or 10 for adam.")] = None,
+    method: Method = "lm",
+    restarts: Restarts = None,
     no_toggles: Annotated[bool, typer.Option("--no-toggles", help="Start from random configurations alone.")] = False,
     seed: Seed = 0,
     name: Name = "dmacal",

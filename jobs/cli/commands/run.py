@@ -1,0 +1,67 @@
+"""run: the main job."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from dmacal.jobs.cli.app import Address, Json, NoTrack, Seed, app, show
+from dmacal.jobs.cli.commands.bench import PlanName, Random, Scans, Tests
+from dmacal.jobs.cli.commands.calibrate import Method, Name, Restarts, describe_fit, in_db
+
+if TYPE_CHECKING:
+    from dmacal.jobs.main_job import RunResult
+
+
+@app.command(rich_help_panel="Start here")
+def run(
+    out: Annotated[str, typer.Option(metavar="DIR", help="The folder for measurements, model and report.")],
+    rig: Annotated[
+        str | None, typer.Argument(metavar="[RIG]", help="A rig file. Default: the simulated reference antenna.")
+    ] = None,
+    plan: PlanName = "fast",
+    random: Random = None,
+    scans: Scans = None,
+    tests: Tests = None,
+    method: Method = "lm",
+    restarts: Restarts = None,
+    seed: Seed = 0,
+    name: Name = "dmacal",
+    address: Address = None,
+    no_track: NoTrack = False,
+    force: Annotated[bool, typer.Option("--force", help="Set the old folder aside, and start again.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Measure, check, fit, score, register, focus and report. Run again after an interruption, it resumes."""
+    from dmacal.jobs import main_job
+
+    result = main_job.run(
+        rig,
+        out=out,
+        plan=plan,
+        random=random,
+        scans=scans,
+        tests=tests,
+        method=method,
+        restarts=restarts,
+        seed=seed,
+        name=name,
+        address=address,
+        track=not no_track,
+        force=force,
+    )
+    show(result, _describe(result), as_json=as_json)
+    if result.verdict == "failed":
+        raise typer.Exit(1)
+
+
+def _describe(result: "RunResult") -> str:
+    from dmacal.jobs.cli.beam_text import focusing_text
+
+    tested = f"On the test sweeps: ζ_R {in_db(result.zeta_r_db)}"
+    if result.zeta_t_db is not None:
+        tested += f", ζ_T {in_db(result.zeta_t_db)}" + " (positions pooled)" * result.zeta_t_pooled
+    suspects = ", ".join(map(str, result.suspect_elements)) or "none"
+    bench = f"{result.sweeps} sweeps; stability {in_db(result.stability_db)}; suspect elements: {suspects}"
+    parts = [f"{bench}\n{describe_fit(result.fit)}\n{tested}"]
+    parts += [focusing_text(result.focusing)] if result.focusing else []
+    return "\n" + "\n\n".join([*parts, f"Report: {result.report} (the run took {result.seconds:.0f} s)"])
