@@ -5,14 +5,16 @@ caller, which reconnects.
 """
 
 import itertools
+import socket
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
+from dmacal.actors import lockstep
 from dmacal.actors.drivers.protocols import (
     Analyser,
     Controller,
@@ -22,6 +24,7 @@ from dmacal.actors.drivers.protocols import (
     Stimulus,
 )
 from dmacal.actors.loading import DriverSpec
+from dmacal.actors.lockstep import Appointment
 from dmacal.actors.rig import Kind
 from dmacal.core.arrays import Complex, Ints, Real
 from dmacal.core.errors import DmacalError, InputError
@@ -39,11 +42,6 @@ class Fault(DmacalError):
     def __str__(self) -> str:
         named = self.kind in self.cause.partition(": ")[0] and ": " in self.cause  # as the built-in drivers do
         return self.cause if named else f"{self.kind}: {self.cause}"
-
-
-class Peer(Protocol):
-    def start(self, method: str, *arguments: Any) -> Callable[[], Any]:
-        """Call another actor. The result waits for its answer, within a deadline, or raises `Fault`."""
 
 
 @dataclass(frozen=True)
@@ -70,8 +68,6 @@ class Holder:
             raise Fault(self._spec.kind, "it has not been connected since its last fault")
         try:
             yield
-        except Fault:
-            raise
         except Exception as error:
             self._in_step = False
             cause = str(error) if isinstance(error, DmacalError) else f"{type(error).__name__}: {error}"
@@ -105,33 +101,38 @@ class Holder:
 
 class ControllerActor(Holder):
     _driver: Controller
-    _latched: bytes | None = None
+    _listener: socket.socket | None = None
 
-    def switch(self, held: bytes | None, wanted: bytes | None) -> None:
-        """Vouch that `held` stayed latched through the sweep just taken, then latch `wanted`."""
-        with self._blamed():
-            if held is not None:
-                self._driver.verify()
-                if held != self._latched:
-                    raise InstrumentError("it was switched during the sweep")
-            if wanted is not None:
-                self._latched = None
-                self._driver.set_outputs(list(wanted))
-                self._latched = wanted
+    def port(self) -> int:
+        """Where the analyser's actor finds this one."""
+        self._listener = self._listener or lockstep.listen()
+        return int(self._listener.getsockname()[1])
+
+    def follow(self, patterns: Ints, appointment: Appointment) -> None:
+        """Latch each pattern when the analyser is ready for it, having vouched that the last one held."""
+        assert self._listener is not None
+        with suppress(OSError), lockstep.answer(self._listener, appointment) as line:
+            for pattern in patterns.tolist():
+                with self._blamed():
+                    self._driver.set_outputs(pattern)
+                line.sendall(lockstep.DONE)
+                if not (wish := line.recv(1)):
+                    return
+                with self._blamed():
+                    self._driver.verify()
+                if wish == lockstep.LAST:
+                    line.sendall(lockstep.DONE)
+                    return
 
 
 class AnalyserActor(Holder):
     _driver: Analyser
     _stimulus: Stimulus
-    _controller: Peer
 
     def configure(self, stimulus: Stimulus) -> dict[str, Any]:
         with self._blamed():
             self._stimulus = stimulus
             return self._driver.configure(stimulus)
-
-    def pair(self, controller: Peer) -> None:
-        self._controller = controller
 
     def check_order(self) -> None:
         """Compare the matrix with single traces. Noise tells Sij from Sji even in a reciprocal antenna."""
@@ -147,34 +148,35 @@ class AnalyserActor(Holder):
                         f"so the driver {self._spec.driver!r} has this analyser's matrix order or format wrong"
                     )
 
-    def measure(self, patterns: Ints, settle_s: float) -> Sweeps:
-        """Sweep pattern after pattern. The controller vouches for one and latches the next while it is fetched."""
-        wanted = [pattern.tobytes() for pattern in patterns]
+    def measure(self, count: int, settle_s: float, appointment: Appointment) -> Sweeps:
+        """Sweep what the controller latches. It vouches for each pattern and latches the next during the fetch."""
         times: list[float] = []
         matrices: list[Complex] = []
-        until = time.monotonic() + SLICE_S
+        fault, until = None, time.monotonic() + SLICE_S
         try:
-            self._controller.start("switch", None, wanted[0])()
-            for held, following in itertools.zip_longest(wanted, wanted[1:]):
-                if settle_s:
-                    time.sleep(settle_s)
-                with self._blamed():
+            with lockstep.dial(appointment) as line:
+                _await_controller(line)
+                last = False
+                while not last:
+                    if settle_s:
+                        time.sleep(settle_s)
                     began = time.time()
-                    self._driver.trigger()
-                last = time.monotonic() > until
-                vouched = self._controller.start("switch", held, None if last else following)
-                try:
+                    with self._blamed():
+                        self._driver.trigger()
+                    last = len(times) + 1 == count or time.monotonic() > until
+                    line.sendall(lockstep.LAST if last else lockstep.NEXT)
                     with self._blamed():
                         matrix = self._fetch()
-                finally:
-                    vouched()
-                times.append(began)
-                matrices.append(matrix)
-                if last:
-                    break
-        except Fault as fault:
-            return Sweeps(np.array(times), np.array(matrices), fault)
-        return Sweeps(np.array(times), np.array(matrices), None)
+                    _await_controller(line)
+                    times.append(began)
+                    matrices.append(matrix)
+        except Fault as own:
+            fault = own
+        except TimeoutError:
+            fault = Fault("controller", f"its driver gave no answer in {appointment.timeout_s:.3g} s", lost=True)
+        except OSError:
+            fault = Fault("controller", "its actor left off in mid-batch")  # and knows why, if it is alive
+        return Sweeps(np.array(times), np.array(matrices), fault)
 
     def _fetch(self) -> Complex:
         matrix, ports = np.array(self._driver.fetch(), dtype=complex), len(self._stimulus.ports)
@@ -187,6 +189,11 @@ class AnalyserActor(Holder):
 
     def _halt(self) -> None:
         self._driver.rf_off()
+
+
+def _await_controller(line: socket.socket) -> None:
+    if line.recv(1) != lockstep.DONE:
+        raise ConnectionError
 
 
 class StageActor(Holder):

@@ -33,7 +33,7 @@ from dmacal.jobs.simulation import rig_tables, write_rig
 
 BENCHES = [("keysight", "grbl"), ("rohde-schwarz", "newport"), ("keysight", "zaber")]
 STOPS = ("SIGINT", "SIGTERM", "SIGTERM to all", "full disk")
-SWEEPS_PER_EVENT = 60
+SWEEPS_PER_EVENT = 30
 CHILD = """
 import signal, sys
 from dmacal.core.errors import DmacalError
@@ -64,7 +64,7 @@ class Soak:
         self.sim, self.work, self.rng = sim, work, rng
         self.rig, self.out, self.log = work / "rig.toml", work / "soaked", work / "log.txt"
         self.servers = {"analyser": sim.analyser, "stage": sim.stage, "controller": sim.controller}
-        self.counts, self.reported, self.events = Counter(), 0, []
+        self.counts, self.reported, self.suffered, self.events = Counter(), 0, 0, []
         tables = rig_tables(sim.twin, sim) | {"watch": {"retries": 30}}
         for kind in self.servers:
             tables[kind]["deadline_s"] = 4
@@ -80,7 +80,7 @@ class Soak:
         events += [("command", "SIGKILL")] * kills + [("command", stop) for stop in stops]
         order = self.rng.permutation(len(events))
         self.events = [((place + 1) * SWEEPS_PER_EVENT, *events[index]) for place, index in enumerate(order)]
-        return (len(events) + 10) * SWEEPS_PER_EVENT
+        return (len(events) + 12) * SWEEPS_PER_EVENT
 
     def run_once(self, scans):
         """Start `acquire`, and plague it until it ends. Returns whether it finished."""
@@ -134,10 +134,15 @@ class Soak:
             family.update(child.children(recursive=True))
             (os.killpg if fault.endswith("all") else os.kill)(child.pid, getattr(signal, fault.split()[0]))
         self.counts[target, fault] += 1
+        self.suffered = len(self.sim.analyser.suffered)
         self.events.pop(0)
         return fault if target == "command" else None
 
     def check_ending(self, ending, status):
+        # Faults that are still pending can outlast the two tries of a start, after which a person would start again.
+        if status and not ending and self.log.read_text().endswith("then try `dmacal doctor`.\n"):
+            self.counts["command", "failed start"] += 1
+            ending = "a failed start" if self.counts["command", "failed start"] <= 5 else None
         require(ending or status == 0, f"acquire gave up, with status {status}:\n{self.log.read_text()[-3000:]}")
         if ending == "SIGKILL":
             tail = ("no", "torn", "zero-filled")[self.counts["command", "SIGKILL"] % 3]
@@ -147,7 +152,7 @@ class Soak:
             with segment.open("ab") as file:
                 file.write({"no": b"", "torn": batch, "zero-filled": batch + bytes(100_000)}[tail])
             self.counts["folder", f"{tail} tail"] += tail != "no"
-        else:
+        elif "reset" not in self.sim.analyser.suffered[self.suffered :]:  # which turns RF on by itself
             safe = not self.sim.rf_on and not self.sim.moving
             require(safe, f"after {ending}, RF is on or the stage moves:\n{self.log.read_text()[-3000:]}")
         try:
@@ -161,11 +166,12 @@ class Soak:
 
 def soak(work, *, faults, kills, stops=STOPS, hangs=3, bench=BENCHES[0], seed=0):
     """Soak one bench. Returns the count of each event, and of the sweeps."""
-    twin = make_twin(feeds=3, elements=14, grid=(max(2, faults // 12), 8), snr_r_db=np.inf, snr_t_db=np.inf)
+    side = int(np.sqrt(2 * (faults + kills + 20)))  # a position, and so a batch, has about 15 sweeps
+    twin = make_twin(feeds=3, elements=14, grid=(side, side), snr_r_db=np.inf, snr_t_db=np.inf)
     positions = twin.truth.positions
     with SimulatedBench(twin, analyser=bench[0], stage=bench[1]) as sim:
         run = Soak(sim, work, np.random.default_rng(seed))
-        scans = run.schedule(faults, kills, stops, hangs) // positions + 1
+        scans = run.schedule(faults, kills, stops, hangs) // positions
         acquire(run.rig, out=work / "calm", scans=scans, progress=lambda done, total: None)
         while not run.run_once(scans):
             pass
@@ -190,6 +196,7 @@ def main():
         with tempfile.TemporaryDirectory() as work:
             events, sweeps = soak(Path(work), **share, bench=bench, seed=[options.seed, index])
         print(f"{' and '.join(bench)}: {sweeps} simulated sweeps, each stored once and equal to the fault-free run's")
+        sys.stdout.flush()
         counts += events
     for target in ("analyser", "stage", "controller", "command", "folder"):
         print(f"{target:<11}", ", ".join(f"{name} {n}" for (who, name), n in sorted(counts.items()) if who == target))

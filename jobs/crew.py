@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 from dmacal.actors.instruments import ACTORS, SLICE_S, Fault, Sweeps
 from dmacal.actors.loading import DriverSpec
+from dmacal.actors.lockstep import Appointment
 from dmacal.actors.rig import Kind, Rig
 from dmacal.core.arrays import Ints
 from dmacal.core.errors import DmacalError
@@ -44,7 +45,8 @@ class Crew:
         self._wanted = list(rig.instruments)
         self._ready: set[Kind] = set()
         self._unsafe: set[Kind] = set()
-        self._homed = self._paired = self._order_checked = False
+        self._homed = self._order_checked = False
+        self._controller_port = 0
         self._failures = 0  # since the last sweep that succeeded
 
     def connect(self) -> list[Fault]:
@@ -69,7 +71,6 @@ class Crew:
     def _actor(self, kind: Kind) -> Remote:
         if kind not in self.actors:
             self.actors[kind] = Remote.spawn(self._specs[kind], self.rig.instruments[kind].deadline_s, self._options)
-            self._paired = False
         return self.actors[kind]
 
     def _set_up(self, kind: Kind, found: dict[str, Any]) -> None:
@@ -81,6 +82,8 @@ class Crew:
             if not self._order_checked:
                 self.actors[kind].call("check_order", extra_s=self._sweep_deadline(found))
                 self._order_checked = True
+        elif kind == "controller":
+            self._controller_port = self.actors[kind].call("port")
         self.found[kind] = found
         self._ready.add(kind)
 
@@ -152,16 +155,27 @@ class Crew:
 
     def sweep(self, configs: Ints, position: int | None) -> Sweeps:
         """Sweeps of the leading configurations, for which every instrument has vouched."""
-        analyser, controller = self.actors["analyser"], self.rig.controller
-        if not self._paired:
-            analyser.call("pair", self.actors["controller"])
-            self._paired = True
         if position is not None:
             self.move(position)
-        extra_s = SLICE_S + controller.deadline_s + controller.settle_s + self._sweep_deadline(self.found["analyser"])
-        sweeps: Sweeps = analyser.call("measure", self.rig.patterns(configs), controller.settle_s, extra_s=extra_s)
+        table = self.rig.controller
+        appointment = Appointment(self._controller_port, table.deadline_s)
+        extra_s = SLICE_S + table.deadline_s + table.settle_s + self._sweep_deadline(self.found["analyser"])
+        followed = self.actors["controller"].start("follow", self.rig.patterns(configs), appointment)
+        try:
+            sweeps: Sweeps = self.actors["analyser"].call(
+                "measure", len(configs), table.settle_s, appointment, extra_s=extra_s
+            )
+        except Fault:
+            self.forget(Fault("controller", "it may be waiting for the analyser still", lost=True))
+            raise
         if sweeps.fault:
-            self.forget(sweeps.fault)  # now, in case the stage fails as well
+            self.forget(sweeps.fault)  # now, in case another instrument has failed as well
+            if not sweeps.fault.lost:
+                try:
+                    followed()
+                except Fault as fault:
+                    self.forget(fault)
+                    sweeps = replace(sweeps, fault=fault)
         if len(sweeps.s):
             if position is not None:
                 self.vouch_for_stage()

@@ -41,8 +41,6 @@ def _actor_class(kind: Kind) -> Any:
 
 @dataclass(frozen=True)
 class Remote:
-    """A handle that can be given to another actor."""
-
     kind: Kind
     deadline_s: float
     handle: Any = field(repr=False)
