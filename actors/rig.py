@@ -258,7 +258,8 @@ class Rig(Table):
         """Whatever shapes the measured numbers, by dotted key. Links, limits and deadlines are left out."""
         free = {"deadline_s", "max_power_dbm", "travel_x_m", "travel_y_m", "tolerance_m", "settings"}
         values: dict[str, Any] = {"simulated": self.simulated}
-        for name, table in {"antenna": self.antenna, **self.instruments}.items():
+        tables: list[tuple[str, Table]] = [("antenna", self.antenna), *self.instruments.items()]
+        for name, table in tables:
             values |= {f"{name}.{key}": value for key, value in table.model_dump(exclude=free).items()}
         for kind, instrument in self.instruments.items():
             for key, value in instrument.model_dump(mode="json")["settings"].items():

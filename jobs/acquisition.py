@@ -144,7 +144,7 @@ class _Run:
         except BaseException:
             bench.crew.make_safe()
             count = f"{self.stored.sum()} of {len(self.stored)}"
-            say(f"Stopped with {count} sweeps stored in {self.folder}. Run the same command again to go on.")
+            say(f"Stopped with {count} sweeps stored in {self.folder}. To go on, run it again (without --force).")
             raise
 
     def _begin_session(self, bench: Bench) -> None:

@@ -20,7 +20,7 @@ from dmacal.jobs.remote import START_S, Remote
 from dmacal.jobs.signals import shielded
 
 T = TypeVar("T")
-_SAFE_S = 4.0  # how long an actor gets to stop its instrument, before it is killed and another link is opened
+_SAFE_S = 1.5  # how long an actor gets to stop its instrument, before it is killed and another link is opened
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.25, 60.0
 
 

@@ -122,9 +122,13 @@ def doctor(
 def _time_moves(crew: Crew) -> tuple[float, float | None]:
     """The stage's time for a whole scan, and for one step: a fixed time for each move, and a time by distance."""
 
+    def visit(position: int) -> None:
+        crew.move(position)
+        crew.vouch_for_stage()
+
     def timed(position: int) -> float:
         began = time.monotonic()
-        crew.retrying(lambda: (crew.move(position), crew.vouch_for_stage()))
+        crew.retrying(lambda: visit(position))
         return time.monotonic() - began
 
     targets = crew.rig.targets_m

@@ -36,7 +36,8 @@ def _actor_class(kind: Kind) -> Any:
     import ray
 
     # No restarts or retries by Ray: a command to hardware must not run twice unseen.
-    return ray.remote(num_cpus=0, max_restarts=0, max_task_retries=0, enable_task_events=False)(ACTORS[kind])
+    options: dict[str, Any] = {"num_cpus": 0, "max_restarts": 0, "max_task_retries": 0, "enable_task_events": False}
+    return ray.remote(**options)(ACTORS[kind])
 
 
 @dataclass(frozen=True)

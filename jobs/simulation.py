@@ -87,7 +87,7 @@ def simulate(
         _require_sweep(np.array(frequencies), "The frequencies")
         _require_size(feeds, elements, states, grid, len(frequencies))
         sizes = {"feeds": feeds, "elements": elements, "states": states}
-        truth = make_twin(**sizes, grid=grid, frequency_hz=frequencies, seed=seed).truth  # type: ignore[arg-type]
+        truth = make_twin(**sizes, grid=grid, frequency_hz=frequencies, seed=seed).truth
     twin = with_noise(truth, snr_r_db=snr_r_db, snr_t_db=snr_t_db, drift_deg_per_hour=drift_deg_per_hour)
     with simulated_rig(twin, path, analyser=analyser, stage=stage, real_time=real_time, seed=seed) as sim:
         yield Simulation(_HEADING + rig_text(rig_tables(twin, sim)), path, twin)

@@ -19,7 +19,7 @@ class Segment(BaseModel):
     """`rows` is None while the segment is being written, and after its writer was killed."""
 
     file: str = Field(pattern=r"^sweeps-\d+\.arrows$")
-    rows: int | None = Field(None, ge=0)
+    rows: int | None = Field(default=None, ge=0)
 
 
 class Manifest(BaseModel):
