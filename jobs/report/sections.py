@@ -103,10 +103,12 @@ def _predictions(sources: Sources) -> Content | str:
         "training": "These are training rows, which flatter a model: there are no test rows. Give some with --test.",
         "other": "No row is marked as a test row, and the fit may have seen these.",
     }[trial.kind]
+    if trial.rejected:
+        rows += f" The fit rejected {counted(trial.rejected, 'row')}, left out here too."
     caption = (
-        f"{rows} They hold {counted(found.configurations, 'configuration')}. Left: some entries in the complex plane. "
-        "Middle: the part that changes with the configuration; a perfect model lies on the line. Right: every entry's "
-        f"error, in dB relative to a unit wave.{_frequency(sources)}"
+        f"{rows} The figure draws on {counted(found.configurations, 'configuration')}. Left: some entries in the "
+        "complex plane. Middle: the part that changes with the configuration; a perfect model lies on the line. "
+        f"Right: every entry's error, in dB relative to a unit wave.{_frequency(sources)}"
     )
     table: Table = [(f"On {ROWS[trial.kind]}", "ζ of R (dB)", "ζ of T (dB)", "RMS error of R", "RMS error of T")]
     for label, accuracy in found.accuracies.items():

@@ -34,6 +34,7 @@ class Trial:
     kind: RowKind
     accuracy: Accuracy
     repeated: int  # test configurations that the training rows have too
+    rejected: int  # training rows that the fit rejected, and that are left out here too
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,11 +123,16 @@ def _trial(model: Model, name: str, data: Measurements | None, test: Measurement
         kind = "training" if fitted_to(model, source) else "other" if test is None else "test"
         if kind != "test" and (varied := rows.roles == "random").sum() > 1:
             rows = rows.select(varied)
+    rejected = np.isin(rows.sweeps + 1, model.info.get("rejected_rows", [])) & (kind == "training")
+    if not rejected.all():  # a few stale sweeps would otherwise set the whole figure
+        rows = rows.select(~rejected)
     repeated = 0
     if kind == "test" and data is not None:
         trained = {config.tobytes() for config in data.for_training().configs}
         repeated = sum(config.tobytes() in trained for config in distinct(rows.configs)[0])
-    return Trial(rows, kind, accuracy(matched(model, rows, name), rows), repeated)
+    return Trial(
+        rows, kind, accuracy(matched(model, rows, name), rows), repeated, 0 if rejected.all() else int(rejected.sum())
+    )
 
 
 def _read_ablation(path: Path) -> pa.Table:

@@ -99,6 +99,16 @@ def test_training_rows_are_called_so(words_only, twin, fast_data, model_of, tmp_
     assert (tmp_path / "lab-report.html").exists()
 
 
+def test_rejected_rows_do_not_spoil_the_training_figure(twin, fast_data, model_of, tmp_path):
+    data = fast_data.for_training()
+    stale = np.flatnonzero(data.roles == "random")[-1]
+    data = replace(data, r=np.where((np.arange(len(data.r)) == stale)[:, None, None, None], data.r[0], data.r))
+    model = model_of(twin, data, rejected_rows=[int(data.sweeps[stale]) + 1])
+    sources = gather(tmp_path, model, data, None, None)
+    assert sources.trial.accuracy.zeta_r_db > 50
+    assert "The fit rejected 1 row" in SECTIONS["predictions"][1](sources).caption
+
+
 def test_cautions(words_only, twin, fast_data, model_of, tmp_path):
     def text(data, **options):
         return text_of(report(tmp_path, model=model_of(twin, fast_data), data=data, track=False, **options).report)
