@@ -1,1 +1,27 @@
-"""The bench: drivers, their simulators, the rig file and the Ray actors."""
+"""The bench: drivers, their simulators, the rig file and the Ray actors.
+
+The names here are public, and keep working in later releases. Its modules are not.
+"""
+
+from typing import TYPE_CHECKING
+
+from dmacal.core.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from dmacal.actors.drivers.protocols import Analyser as Analyser
+    from dmacal.actors.drivers.protocols import Controller as Controller
+    from dmacal.actors.drivers.protocols import InstrumentError as InstrumentError
+    from dmacal.actors.drivers.protocols import InstrumentRefusal as InstrumentRefusal
+    from dmacal.actors.drivers.protocols import Stage as Stage
+    from dmacal.actors.drivers.protocols import Stimulus as Stimulus
+
+_MODULES = {
+    "Analyser": "drivers.protocols",
+    "Controller": "drivers.protocols",
+    "InstrumentError": "drivers.protocols",
+    "InstrumentRefusal": "drivers.protocols",
+    "Stage": "drivers.protocols",
+    "Stimulus": "drivers.protocols",
+}
+__all__ = list(_MODULES)
+__getattr__ = lazy_exports(__name__, _MODULES)

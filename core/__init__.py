@@ -1,1 +1,25 @@
-"""Mathematics and files."""
+"""Mathematics and files.
+
+The names here are public, and keep working in later releases. Its modules are not.
+"""
+
+from typing import TYPE_CHECKING
+
+from dmacal.core.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from dmacal.core.data.measurements import Measurements as Measurements
+    from dmacal.core.errors import DmacalError as DmacalError
+    from dmacal.core.errors import InputError as InputError
+    from dmacal.core.model import Model as Model
+    from dmacal.core.torch_model import TorchModel as TorchModel
+
+_MODULES = {
+    "DmacalError": "errors",
+    "InputError": "errors",
+    "Measurements": "data.measurements",
+    "Model": "model",
+    "TorchModel": "torch_model",
+}
+__all__ = [name for name in _MODULES if name != "TorchModel"]  # `import *` must not need torch
+__getattr__ = lazy_exports(__name__, _MODULES)

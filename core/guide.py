@@ -12,6 +12,7 @@ import numpy as np
 from dmacal.core.arrays import Complex, Ints
 from dmacal.core.network import Multiport
 from dmacal.core.plan import Block, Plan, random_configs, sequence
+from dmacal.core.threads import own_threads
 
 _MOST_DESIGNS = 24  # positions take turns among several, so that the scan also brings new equations for R
 _ROUNDS = 6  # switches tried in each configuration
@@ -19,6 +20,7 @@ _CANDIDATES = 64  # elements considered for one switch
 _WORK = 2e10  # multiplications in all: some seconds
 
 
+@own_threads()
 def complete_plan(plan: Plan, network: Multiport) -> Plan:
     """The plan with its pending sweeps chosen and appended."""
     rng, network = np.random.default_rng([plan.seed, 1]), network.referenced

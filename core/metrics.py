@@ -8,6 +8,7 @@ from dmacal.core.arrays import Complex, Ints, power
 from dmacal.core.data.measurements import Measurements, distinct, group_means
 from dmacal.core.model import Model
 from dmacal.core.network import Multiport
+from dmacal.core.threads import own_threads
 
 CAP_DB = 300.0  # stands for "no error at all", which JSON could not hold
 _CHUNK_ENTRIES = 1 << 21  # of W at one time, so that memory does not grow with the sweeps
@@ -55,6 +56,7 @@ def zeta_t_db(measured: Complex, predicted: Complex, position: Ints) -> tuple[fl
     return decibels(float((np.sqrt(signal) / np.maximum(np.sqrt(error), 1e-150)).mean())), pooled
 
 
+@own_threads()
 def predict_network(network: Multiport, data: Measurements) -> tuple[Complex, Complex]:
     """What a network expects for `data.r` and `data.t`, without their frequency axis. One without positions gives
     no rows of T."""

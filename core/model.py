@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from dmacal.core.arrays import Complex, Ints, Real
 from dmacal.core.errors import InputError, numbered
 from dmacal.core.network import Multiport
+from dmacal.core.threads import own_threads
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +66,7 @@ class Model:
             )
         return table.astype(np.uint8)
 
+    @own_threads()
     def predict(self, configs: ArrayLike, positions: Sequence[int] | None = None) -> tuple[Complex, Complex]:
         """R (Q, K, feeds, feeds) and T (Q, K, positions, feeds) at the model's K frequencies."""
         table = self.valid_configs(configs)

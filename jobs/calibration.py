@@ -18,9 +18,9 @@ from dmacal.core.estimate.methods import require_method
 from dmacal.core.estimate.pipeline import refit_radiation
 from dmacal.core.estimate.start import about_reference, swapped_loads
 from dmacal.core.estimate.summary import summarise
-from dmacal.core.files import PathLike, require_writable
+from dmacal.core.files import PathLike
 from dmacal.core.model import Model
-from dmacal.core.model_file import save_model
+from dmacal.core.model_file import model_path, save_model
 from dmacal.jobs.fit_tasks import Settings, fit_frequencies
 from dmacal.jobs.loading import load_data, load_model, model_label
 from dmacal.jobs.tracking import Record, log
@@ -72,7 +72,7 @@ def fit(
     restarts = (ADAM_RESTARTS if method == "adam" else 1) if restarts is None else restarts
     if restarts < 1 or seed < 0:
         raise InputError(f"--restarts is {restarts} and --seed is {seed}; they must be at least 1 and 0.")
-    path = None if out is None else _model_path(out, data, force)
+    path = None if out is None else model_path(out, force=force)
     measured = load_data(data)
     began = time.perf_counter()
     training = _training(measured)
@@ -100,7 +100,7 @@ def refresh(
     force: bool = False,
 ) -> FitResult:
     """Refit the radiated field alone to a new scan, which may be on another grid. The model of R stays as it is."""
-    path = None if out is None else _model_path(out, data, force)
+    path = None if out is None else model_path(out, force=force)
     old, measured = load_model(model), load_data(data)
     began = time.perf_counter()
     training = _training(measured)
@@ -118,10 +118,6 @@ def refresh(
     info["seconds"] = time.perf_counter() - began
     fresh = Model(tuple(one.network for one in judged), old.frequency_hz, measured.positions_m, info)
     return _deliver("refresh", fresh, path, name, track)
-
-
-def _model_path(out: PathLike, data: PathLike | Measurements, force: bool) -> Path:
-    return require_writable(out, force=force, inputs=[] if isinstance(data, Measurements) else [data])
 
 
 def _training(measured: Measurements) -> Measurements:

@@ -4,6 +4,7 @@ With ample data, one pass over the rows gains about 12 dB and costs what a singl
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -38,7 +39,7 @@ def passes(unknowns: Complex, rows: Rows, rng: np.random.Generator) -> Iterator[
             if count < _EARLY_BATCHES or count % _REFRESH_EVERY == 0:
                 inverse = np.linalg.inv(gram + (_DAMPING * error**0.5 / feeds + 1e-6) * is_element)
             count += 1
-            gradient = problem.adjoint(residual, unknowns.shape)
+            gradient = replace(problem, residual=residual).gradient(unknowns.shape)
             step = np.empty_like(gradient)
             step[:ports] = inverse @ gradient[:ports] @ inverse.T
             # The toggles gave λ well, so it stays nearly still until the rest has caught up.

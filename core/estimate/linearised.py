@@ -5,15 +5,20 @@ one of the states above 1. With X = (Λ⁻¹ − C)⁻¹ Aᵀ on the elements th
 dR = Wᵀ dΘ W. W is stored transposed, (rows, feeds, ports), so that all rows together are one tall matrix.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 
 from dmacal.core.arrays import Complex, Ints, Real, power
 from dmacal.core.network import on_batches
+from dmacal.core.threads import spread
 
 SINGLE = np.complex64  # twice as fast as double, and its rounding is 50 dB below any analyser's noise
+_PART_ENTRIES = 100_000  # of W
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +59,7 @@ class Linearised:
         """Each row's squared residual."""
         return _row_power(self.residual)
 
-    @property
+    @cached_property
     def strength(self) -> Real:
         """Each row's ‖X‖². An error in Θ shows in a row in proportion to it."""
         return _row_power(self.w[:, :, self.rows.feeds :])
@@ -63,6 +68,26 @@ class Linearised:
         """With each row's weight multiplied by `factor`."""
         column = factor.astype(np.float32)[:, None, None]
         return Linearised(replace(self.rows, weight=self.rows.weight * column), self.w, self.residual * column)
+
+    @cached_property
+    def parts(self) -> list["Linearised"]:
+        """The rows in pieces that fit a core's cache."""
+        count = -(-self.w.size // max(_PART_ENTRIES, 2 * self.w.shape[2] ** 2))
+        edges = np.linspace(0, len(self.w), min(count, len(self.w)) + 1).astype(int)
+        pieces = map(slice, edges[:-1], edges[1:])
+        return [Linearised(self.rows[piece], self.w[piece], self.residual[piece]) for piece in pieces]
+
+    def summed(self, function: Callable[["Linearised"], Complex]) -> Complex:
+        """The sum of a function over the parts, on all threads."""
+        return reduce(np.add, spread(function, self.parts))
+
+    def gradient(self, shape: tuple[int, ...]) -> Complex:
+        """Jᴴ of the residuals."""
+        return self.summed(lambda part: part.adjoint(part.residual, shape))
+
+    def normal(self, step: Complex) -> Complex:
+        """JᴴJ of a step."""
+        return self.summed(lambda part: part.adjoint(part.apply(step), step.shape))
 
     def apply(self, step: Complex) -> Complex:
         """J: how the weighted predictions change with a step of the unknowns."""
@@ -87,10 +112,13 @@ class Linearised:
 
     def gram(self) -> Complex:
         """G, such that JᴴJ V is about G V Gᵀ."""
-        weight = self.rows.weight.max(axis=2, keepdims=True)
-        tall = (self.w * np.sqrt(weight)).reshape(-1, self.w.shape[2])
-        gram: Complex = (tall.conj().T @ tall) / np.sqrt(max(np.count_nonzero(weight.any(axis=1)), 1))
-        return gram
+        counted = max(int(np.count_nonzero(self.rows.weight.any(axis=(1, 2)))), 1)
+        return self.summed(Linearised._outer_products) / math.sqrt(counted)
+
+    def _outer_products(self) -> Complex:
+        tall = (self.w * np.sqrt(self.rows.weight.max(axis=2, keepdims=True))).reshape(-1, self.w.shape[2])
+        products: Complex = tall.conj().T @ tall
+        return products
 
     def state_curvature(self, extra_states: int) -> Real:
         """The diagonal of JᴴJ for the rows of the unknowns below Θ."""
@@ -134,14 +162,20 @@ def linearise(unknowns: Complex, rows: Rows) -> Linearised:
     detuning = _detuning(unknowns, rows.configs) if len(unknowns) > ports else None
     w = np.zeros((len(rows), feeds, ports), dtype=theta.dtype)
     w[:, :, :feeds] = np.eye(feeds)
-    with np.errstate(all="ignore"):  # a wild trial step shows as a huge or NaN residual, and is turned down
-        for batch, on in on_batches(rows.configs):
-            port = on + feeds
-            systems = loop.take((port * ports)[:, :, None] + port[:, None, :])
-            if detuning is not None:
-                systems.reshape(len(batch), -1)[:, :: on.shape[1] + 1] -= detuning[batch[:, None], on]
-            # The systems are symmetric, and LAPACK copies a transposed view faster.
-            w[batch[:, None], :, port] = _solve(systems.transpose(0, 2, 1), theta[port, :feeds])
+
+    # A wild trial step shows as a huge or NaN residual, and is turned down.
+    @np.errstate(all="ignore")
+    def solve(group: tuple[Ints, Ints]) -> None:
+        batch, on = group
+        port = on + feeds
+        systems = loop.take((port * ports)[:, :, None] + port[:, None, :])
+        if detuning is not None:
+            systems.reshape(len(batch), -1)[:, :: on.shape[1] + 1] -= detuning[batch[:, None], on]
+        # The systems are symmetric, and LAPACK copies a transposed view faster.
+        w[batch[:, None], :, port] = _solve(systems.transpose(0, 2, 1), theta[port, :feeds])
+
+    list((spread if w.size > _PART_ENTRIES else map)(solve, list(on_batches(rows.configs))))
+    with np.errstate(all="ignore"):
         predicted = (w.reshape(-1, ports) @ theta[:, :feeds]).reshape(rows.target.shape)
         return Linearised(rows, w, (rows.target - predicted) * rows.weight)
 

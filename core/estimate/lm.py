@@ -21,12 +21,14 @@ from dmacal.core.estimate.radiated import fit_radiated
 from dmacal.core.estimate.repeats import odd_repeats
 from dmacal.core.estimate.start import uncoupled_network, uncoupled_responses
 from dmacal.core.network import Multiport
+from dmacal.core.threads import own_threads
 
 _SCHEDULES = (Schedule(), Schedule(batches=False, ridge=0.6), Schedule(ridge=0.1), Schedule(batches=False, ridge=0.03))
 _RETRY_WORK = 600_000_000  # rows × ports² × (feeds + 3) that unasked further tries may take in all
 _USUAL_DB = 55  # about where a fit ends, for the progress bar; the error falls steadily in decibels
 
 
+@own_threads()
 def fit_phase1(
     data: Measurements,
     *,
@@ -89,6 +91,7 @@ def fit_phase1(
     )
 
 
+@own_threads()
 def fit_phase2(data: Measurements, network: Multiport) -> Multiport:
     """Add the radiated field. Where T is far worse than R, it refines the coupling too."""
     return refine_jointly(data, fit_radiated(data, network))

@@ -40,16 +40,12 @@ def marquardt_step(unknowns: Complex, problem: Linearised, trusted: Real, *, rid
         return gradient
 
     def normal(step: Complex) -> Complex:
-        return (
-            weighted.adjoint(weighted.apply(step), step.shape)
-            + ridge * pull(change_of_c(step))
-            + damping * metric(step)
-        )
+        return weighted.normal(step) + ridge * pull(change_of_c(step)) + damping * metric(step)
 
     def objective(at: Complex, solved: Linearised) -> float:
         return float(solved.errors @ trusted**2 + ridge * power(at[feeds:ports, feeds:]).sum())
 
-    gradient = weighted.adjoint(weighted.residual, unknowns.shape) - ridge * pull(coupling)
+    gradient = weighted.gradient(unknowns.shape) - ridge * pull(coupling)
     step = _conjugate_gradients(normal, precondition, gradient)
     expected = float(np.vdot(step, gradient + damping * metric(step)).real)
     before = objective(unknowns, problem)

@@ -18,6 +18,7 @@ from dmacal.core.estimate.radiated import fit_radiated, odd_scans, waves_of
 from dmacal.core.estimate.verdict import Judgement, judge_reflection, judge_transmission
 from dmacal.core.metrics import predict_network
 from dmacal.core.network import Multiport
+from dmacal.core.threads import own_threads
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,7 @@ def fit_reflection(
     return replace(result, validated=result.network)
 
 
+@own_threads()
 def finish(data: Measurements, first: Phase1, method: str, *, seed: int, drift: Drift | None) -> Judged:
     """Judge Phase 1, then run and judge Phase 2."""
     if first.validated is None or not np.isfinite(first.network.s).all():
@@ -58,6 +60,7 @@ def finish(data: Measurements, first: Phase1, method: str, *, seed: int, drift: 
     return _with_radiation(judged, data, noise, method, seed)
 
 
+@own_threads()
 def refit_radiation(data: Measurements, network: Multiport, *, seed: int, drift: Drift | None) -> Judged:
     """Phase 2 alone, on a new scan. Its R, none of which the network has seen, shows whether Phase 1 still holds."""
     predicted = predict_network(network, data.select_t(np.zeros(len(data.t), dtype=bool)))[0]

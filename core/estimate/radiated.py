@@ -13,6 +13,7 @@ from dmacal.core.arrays import Bools, Complex, Ints, power
 from dmacal.core.data.measurements import Measurements, distinct
 from dmacal.core.estimate.holdout import scan_groups
 from dmacal.core.network import Multiport
+from dmacal.core.threads import own_threads
 
 _KEPT_ENTRIES = 1e7  # of waves, or of normal matrices, held at once; beyond it each position is fitted alone
 _OUTLIER_RATIO = 30.0
@@ -52,6 +53,7 @@ def _regular(gram: Complex, share: float = 1e-10) -> Complex:
     return gram + np.diag(share * diagonal + 1e-13 * diagonal.max())
 
 
+@own_threads()
 def fit_radiated(data: Measurements, network: Multiport, waves: Waves | None = None) -> Multiport:
     """The network with [S_GF, S_GM] fitted to the rows of T in `data`, which has one frequency.
 

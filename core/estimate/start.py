@@ -22,6 +22,11 @@ def uncoupled_responses(data: Measurements, *, by_regression: bool = False) -> t
     if has_toggles(data) and not by_regression:
         return toggle_changes(data, remedy=", or pass --no-toggles to start from the random configurations alone")
     configs, index = distinct(data.configs)
+    if configs.all():
+        raise InputError(
+            f"{data.source}: no element is ever in state 0. States are numbered from 0; `dmacal import` converts "
+            "others."
+        )
     for state in range(data.states):
         unseen = np.flatnonzero(~(configs == state).any(axis=0))
         if len(unseen):

@@ -14,7 +14,7 @@ from dmacal.core.metrics import decibels
 from dmacal.core.plan import random_needed, scans_needed
 
 VERDICTS = ("good", "limited", "failed")
-NEAR_CEILING_DB = 6.0
+NEAR_CEILING_DB = {"R": 4.0, "T": 7.0}  # T inherits the error of R, and is judged with a row less of a short scan
 USABLE_DB = 15.0  # an error of 18% of the variation
 GOOD_AT_LEAST_DB = 25.0  # however noisy the bench
 GOOD_ANYWAY_DB = 70.0  # however quiet
@@ -29,6 +29,7 @@ class Judgement:
     verdict: str
     zeta_db: float | None
     ceiling_db: float | None
+    short: bool  # whether the model, rather than the noise, is what limits the accuracy
     reasons: tuple[str, ...] = ()
 
     def doubted(self, reason: str) -> "Judgement":
@@ -45,8 +46,8 @@ def _graded(name: str, deviation: Real, errors: Complex, noise: Noise) -> Judgem
     rms = np.maximum(np.sqrt(power(errors).mean(axis=0)), 1e-150)
     zeta = decibels(float((deviation / rms).mean()) * (1 - 3 / (8 * len(errors))))  # unbiased for few rows
     ceiling = None if noise.variance is None else decibels(float(deviation.mean()) / max(noise.variance**0.5, 1e-150))
-    near = zeta >= GOOD_ANYWAY_DB or (ceiling is not None and zeta >= ceiling - NEAR_CEILING_DB)
-    judgement = Judgement("failed" if zeta < USABLE_DB else "good" if near else "limited", zeta, ceiling)
+    near = zeta >= GOOD_ANYWAY_DB or (ceiling is not None and zeta >= ceiling - NEAR_CEILING_DB[name])
+    judgement = Judgement("failed" if zeta < USABLE_DB else "good" if near else "limited", zeta, ceiling, not near)
     if near and zeta < GOOD_AT_LEAST_DB:
         return judgement.doubted(
             f"{name} is limited by noise, which is only {ceiling:.0f} dB below its variation. Measure again with more "
@@ -58,12 +59,6 @@ def _graded(name: str, deviation: Real, errors: Complex, noise: Noise) -> Judgem
             + (" at one position." if name == "T" else ".")
         )
     return judgement
-
-
-def _short(judgement: Judgement) -> bool:
-    """Whether the model, rather than the noise, is what limits the accuracy."""
-    zeta, ceiling = judgement.zeta_db or 0.0, judgement.ceiling_db
-    return zeta < GOOD_ANYWAY_DB and (ceiling is None or zeta < ceiling - NEAR_CEILING_DB)
 
 
 def judge_reflection(
@@ -80,7 +75,7 @@ def judge_reflection(
             "R is not symmetric, by more than its noise, and the model is reciprocal. Check the analyser's calibration "
             "and the order of its ports, and take any isolator or amplifier out of the feed lines."
         )
-    elif _short(judgement):
+    elif judgement.short:
         judgement = judgement.doubted(_why_r_falls_short(data, predicted, method))
     if rejected > MOST_REJECTED * (len(r) + rejected):
         judgement = judgement.doubted(
@@ -129,7 +124,7 @@ def judge_transmission(
     needed = scans_needed(data.feeds, data.elements)
     more = f"Scan about {needed} random configurations at every position."
     if not unseen.any():
-        return Judgement("limited", None, None, (f"T could not be judged: too few random configurations. {more}",))
+        return Judgement("limited", None, None, True).doubted(f"T has too few random rows to be judged. {more}")
     usual = typical(data)[data.t_row]
     t, position = data.t[usual, 0], data.t_position[usual]
     means, sizes = group_means(t, position, data.positions)
@@ -137,8 +132,8 @@ def judge_transmission(
     judgement = _graded("T", deviation, (data.t[:, 0] - predicted)[unseen], noise)
     rows = np.bincount(data.t_position, minlength=data.positions)
     scanned = int(np.median(rows[rows > 0]))
-    if _short(judgement):
-        if _short(reflection) and (judgement.zeta_db or 0.0) > (reflection.zeta_db or 0.0) - 10:
+    if judgement.short:
+        if reflection.short and (judgement.zeta_db or 0.0) > (reflection.zeta_db or 0.0) - 10:
             cause = "T is limited by the model of R, on which it rests. Improve that first."
         elif 0 <= scanned * data.feeds - data.feeds - data.elements < data.feeds:
             cause = (

@@ -1,0 +1,47 @@
+"""Using several cores on many small matrices.
+
+BLAS's own threads spin while they wait for each other: on matrices of this size they gain little, and when another
+program wants a core they make a fit ten times slower. So BLAS gets one thread, and ours share out the rows.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy  # noqa: F401 - its BLAS must be loaded to be found
+from threadpoolctl import ThreadpoolController
+
+Item, Result = TypeVar("Item"), TypeVar("Result")
+_inside: ContextVar[bool] = ContextVar("inside", default=False)
+_pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def own_threads() -> Iterator[None]:
+    """Within this, `spread` has as many threads as BLAS had. Also a decorator."""
+    if _inside.get():
+        yield
+        return
+    blas = _blas()
+    count = min((library["num_threads"] for library in blas.info()), default=1)
+    with blas.limit(limits=1), ThreadPoolExecutor(min(count, 16)) if count > 1 else nullcontext() as pool:
+        tokens = _inside.set(True), _pool.set(pool)
+        try:
+            yield
+        finally:
+            _inside.reset(tokens[0])
+            _pool.reset(tokens[1])
+
+
+def spread(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """`map`, in order, so that results do not depend on the number of threads."""
+    pool = _pool.get()
+    return map(function, items) if pool is None or len(items) < 2 else pool.map(function, items)
