@@ -69,10 +69,10 @@ def read_npz(path: PathLike) -> dict[str, NDArray[Any]]:
     """Every array of an .npz file. Pickled arrays are refused, never loaded."""
     try:
         with Path(path).open("rb") as file:
-            if file.read(2) != b"PK":
-                raise InputError(f"{path} is not an .npz file: it is empty or of another kind.")
-            file.seek(0)
-            with np.load(file, allow_pickle=False) as archive:
+            start = file.read(2)
+            if not b"PK".startswith(start):
+                raise InputError(f"{path} is not an .npz file. `dmacal import` reads measurements in other formats.")
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 return {name: np.asarray(archive[name]) for name in archive.files}
     except FileNotFoundError:
         raise InputError(f"{path} does not exist. Check the name.") from None

@@ -11,7 +11,7 @@ import numpy as np
 
 from dmacal.core.arrays import Complex, Ints
 from dmacal.core.network import Multiport
-from dmacal.core.plan import Block, Plan, random_configs, sequence
+from dmacal.core.plan import Block, Plan, balanced_configs, random_configs, sequence
 from dmacal.core.threads import own_threads
 
 _MOST_DESIGNS = 24  # positions take turns among several, so that the scan also brings new equations for R
@@ -35,7 +35,10 @@ def complete_plan(plan: Plan, network: Multiport) -> Plan:
     cost = max(plan.scans, 1) * ports**2 * (2 * _CANDIDATES + 4 * ports)  # of one round of one design
     rounds = int(np.clip(_WORK / cost, 1, _ROUNDS))
     count = int(np.clip(_WORK / cost / rounds, 1, min(_MOST_DESIGNS, plan.positions)))
-    designs = [_improved(draw(plan.scans), network, whitener, rounds, rng) for _ in range(count)]
+    designs = [
+        _improved(balanced_configs(rng, plan.scans, network.elements, network.states), network, whitener, rounds, rng)
+        for _ in range(count)
+    ]
     blocks: list[Block] = []
     for position in range(plan.positions):
         blocks += [(designs[position % count], "random", position), (draw(plan.tests), "test", position)]

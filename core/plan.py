@@ -49,6 +49,12 @@ def random_configs(rng: np.random.Generator, count: int, elements: int, states: 
     return rng.integers(states, size=(count, elements), dtype=np.uint8)
 
 
+def balanced_configs(rng: np.random.Generator, count: int, elements: int, states: int = 2) -> Ints:
+    """Random configurations in which each element takes each state equally often, so that even a few miss none."""
+    turns = (np.arange(count)[:, None] + rng.integers(states, size=elements)) % states
+    return rng.permuted(turns.astype(np.uint8), axis=0)
+
+
 def toggle_configs(elements: int, states: int = 2) -> Ints:
     """Each element alone in each state but 0: all elements in state 1, then in state 2, and so on."""
     return np.vstack([np.eye(elements, dtype=np.uint8) * np.uint8(state) for state in range(1, states)])
@@ -60,9 +66,14 @@ def random_needed(feeds: int, elements: int) -> int:
     return max(100, ceil({1: 1.5, 2: 2.5, 3: 4}.get(feeds, 5) * unknowns / equations))
 
 
-def scans_needed(feeds: int, elements: int, margin: float = 1.35) -> int:
+def scans_least(feeds: int, elements: int) -> int:
     """Configurations at one position: each gives `feeds` equations for its `feeds + elements` unknowns."""
-    return max(ceil(margin * (feeds + elements) / feeds), ceil((feeds + elements) / feeds) + (3 if margin > 1 else 0))
+    return ceil((feeds + elements) / feeds)
+
+
+def scans_needed(feeds: int, elements: int) -> int:
+    """Configurations at one position that bring T within about 5 dB of the noise."""
+    return max(ceil(1.35 * (feeds + elements) / feeds), scans_least(feeds, elements) + 5, 12)
 
 
 def make_plan(
@@ -95,8 +106,8 @@ def make_plan(
     rng = np.random.default_rng(seed)
     monitor = random_configs(rng, 1, elements, states)
     if scans is None:
-        least = scans_needed(feeds, elements, 1 if name == "guided" else 1.35)
-        scans = max(60, least) if name == "paper" else least
+        usual = (scans_least if name == "guided" else scans_needed)(feeds, elements)
+        scans = max(usual, 60 if name == "paper" else 6)
     if tests is None:
         tests = 30 if name == "paper" else max(3, ceil(60 / max(positions, 1)))
     if random is None:
@@ -116,9 +127,13 @@ def make_plan(
         unscanned = nonzero * (rng.random(unscanned.shape) < density)
     blocks = [] if name == "refresh" or (name == "paper" and positions) else start(NO_POSITION)
     blocks.append((unscanned, "random", NO_POSITION))
-    shared = draw(scans), draw(tests)
+
+    def scan() -> tuple[Ints, Ints]:
+        return balanced_configs(rng, scans, elements, states), draw(tests)
+
+    shared = scan()
     for position in range(0 if name == "guided" else positions):
-        scanned, tested = shared if name == "paper" else (draw(scans), draw(tests))
+        scanned, tested = shared if name == "paper" else scan()
         blocks += start(position) if name == "paper" else []
         blocks += [(scanned, "random", position), (tested, "test", position)]
     if not positions:

@@ -23,7 +23,7 @@ from dmacal.core.model import Model
 from dmacal.core.model_file import model_path, save_model
 from dmacal.jobs.fit_tasks import Settings, fit_frequencies
 from dmacal.jobs.loading import load_data, load_model, model_label
-from dmacal.jobs.tracking import Record, log
+from dmacal.jobs.tracking import Record, log, prepare, require_model_name
 
 ADAM_RESTARTS = 10  # as published
 _FIGURES = ("zeta_r_db", "zeta_t_db", "ceiling_r_db", "ceiling_t_db", "seconds")
@@ -72,7 +72,7 @@ def fit(
     restarts = (ADAM_RESTARTS if method == "adam" else 1) if restarts is None else restarts
     if restarts < 1 or seed < 0:
         raise InputError(f"--restarts is {restarts} and --seed is {seed}; they must be at least 1 and 0.")
-    path = None if out is None else model_path(out, force=force)
+    path = _ready(out, name, track, force)
     measured = load_data(data)
     began = time.perf_counter()
     training = _training(measured)
@@ -100,7 +100,7 @@ def refresh(
     force: bool = False,
 ) -> FitResult:
     """Refit the radiated field alone to a new scan, which may be on another grid. The model of R stays as it is."""
-    path = None if out is None else model_path(out, force=force)
+    path = _ready(out, name, track, force)
     old, measured = load_model(model), load_data(data)
     began = time.perf_counter()
     training = _training(measured)
@@ -118,6 +118,14 @@ def refresh(
     info["seconds"] = time.perf_counter() - began
     fresh = Model(tuple(one.network for one in judged), old.frequency_hz, measured.positions_m, info)
     return _deliver("refresh", fresh, path, name, track)
+
+
+def _ready(out: PathLike | None, name: str, track: bool, force: bool) -> Path | None:
+    require_model_name(name)
+    path = None if out is None else model_path(out, force=force)
+    if track:
+        prepare()
+    return path
 
 
 def _training(measured: Measurements) -> Measurements:

@@ -70,6 +70,7 @@ def run(
     """
     began, folder = time.perf_counter(), Path(out)
     require_method(method)
+    tracking.require_model_name(name)
     if plan == "refresh" or tests == 0:
         raise InputError("`run` needs toggles and test sweeps. For other plans, use `dmacal acquire`.")
     if (folder / SUMMARY).exists() and not force:

@@ -19,7 +19,7 @@ from dmacal.jobs.console import say, warn
 from dmacal.jobs.mlflow_io import backlog, link, settings
 from dmacal.jobs.mlflow_io.settings import tracking_uri
 
-__all__ = ["Logged", "Record", "Synced", "log", "prepare", "sync", "tracking_uri"]
+__all__ = ["Logged", "Record", "Synced", "log", "prepare", "require_model_name", "sync", "tracking_uri"]
 
 _RETRY_AFTER_S = 120.0  # a command that logs several records waits for a dead server once
 _failed_at: dict[tuple[str, Path], float] = {}
@@ -52,6 +52,12 @@ class Logged:
 class Synced:
     store: str
     logged: list[Logged]
+
+
+def require_model_name(name: str) -> None:
+    """Refuse, before the work, a name that `models:/NAME@ALIAS` could not hold."""
+    if not name.strip() or set(name) & set("/:@"):
+        raise InputError(f"--name is {name!r}, which cannot be a model's name. Leave out / : and @.")
 
 
 def prepare() -> None:
@@ -128,9 +134,6 @@ def _plain(record: Record) -> dict[str, Any]:
     """A record as JSON's types, with absolute paths."""
     model = record.model
     if model is not None and read_model(model).info.get("verdict") == "failed":
-        model = None
-    if model is not None and (not record.model_name.strip() or set(record.model_name) & set("/:@")):
-        warn(f"The model was not registered: {record.model_name!r} cannot be its name. Leave out / : and @.")
         model = None
     for path in record.artifacts:
         Path(path).stat()

@@ -67,7 +67,8 @@ def remove_drift(data: Measurements, anchor_time_s: float | None = None) -> tupl
     anchor = np.flatnonzero(times == (times[-1] if anchor_time_s is None else anchor_time_s))
     phases = _track(r)
     before, after = float(r.var(axis=0).mean()), float(_undone(r, phases).var(axis=0).mean())
-    noise_share = 1 / (2 * data.feeds - 1)
+    # Of pure noise the phases explain this share, and with few sweeps they may by chance explain much more.
+    noise_share = (1 + 20 / ((len(r) - 1) * data.feeds**2)) / (2 * data.feeds - 1)
     if not len(anchor) or before - after <= _SIGNIFICANT * noise_share * after + 1e-14 * power(r).mean():
         return data, None
     phases -= phases[anchor[0]]

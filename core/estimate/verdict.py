@@ -11,7 +11,7 @@ from dmacal.core.estimate.drift import Drift, looks_like_drift
 from dmacal.core.estimate.holdout import typical
 from dmacal.core.estimate.noise import Noise, reflection_noise
 from dmacal.core.metrics import decibels
-from dmacal.core.plan import random_needed, scans_needed
+from dmacal.core.plan import random_needed, scans_least, scans_needed
 
 VERDICTS = ("good", "limited", "failed")
 NEAR_CEILING_DB = {"R": 4.0, "T": 7.0}  # T inherits the error of R, and is judged with a row less of a short scan
@@ -135,7 +135,7 @@ def judge_transmission(
     if judgement.short:
         if reflection.short and (judgement.zeta_db or 0.0) > (reflection.zeta_db or 0.0) - 10:
             cause = "T is limited by the model of R, on which it rests. Improve that first."
-        elif 0 <= scanned * data.feeds - data.feeds - data.elements < data.feeds:
+        elif scanned == scans_least(data.feeds, data.elements):
             cause = (
                 f"The scan has no row to spare ({scanned} configurations at a position), so T scores far worse on a "
                 f"held-out row than the full model will. `dmacal score` on test sweeps tells; or scan {needed} there."
@@ -148,7 +148,7 @@ def judge_transmission(
                 "still; if they did, the feeds see some elements too weakly, and more feeds would help."
             )
         judgement = judgement.doubted(cause)
-    thin = np.flatnonzero(rows < min(scanned, (data.feeds + data.elements) / data.feeds))
+    thin = np.flatnonzero(rows < min(scanned, scans_least(data.feeds, data.elements)))
     if len(thin):
         judgement = judgement.doubted(
             f"Position {numbered(thin)} has too few sweeps or none, so the model is not to be used there. {more}"

@@ -103,10 +103,11 @@ def test_mistakes_are_named(register, name, dmacal):
     assert "no version 7" in dmacal("models", "promote", name, 7, "--force").err
 
 
-def test_a_name_that_no_uri_could_hold_costs_only_the_registration(model_file, capfd):
-    logged = log(Record("fit", model=model_file(), model_name="lab/antenna"))
-    assert (bool(logged.run_id), logged.model_uri) == (True, None)
-    assert "cannot be its name" in capfd.readouterr().err
+@pytest.mark.parametrize("command", [["fit", "lab.npz"], ["run"]])
+def test_a_name_that_no_uri_could_hold_is_refused_before_the_work(dmacal, command, tmp_path):
+    outcome = dmacal(*command, "--out", tmp_path / "out", "--name", "lab/antenna")
+    assert outcome.status == 2
+    assert "cannot be a model's name" in outcome.err
 
 
 @pytest.mark.parametrize("odd", ["lab's antenna", 'the "big" one ü 50%'])
