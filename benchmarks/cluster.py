@@ -1,4 +1,4 @@
-"""How a study scales: 24 fits on two workers against one, and the driver at 1,000 small cells. All simulated."""
+"""How a study scales: 48 fits on two workers against one, and the driver at 1,000 small cells. All simulated."""
 
 import tempfile
 import threading
@@ -38,7 +38,7 @@ def scaling(ray):
             return True
 
     data, cpus = antenna(7, 64, 600), int(ray.cluster_resources()["CPU"])
-    grid = {"feeds": [5, 7], "random": [400, 600], "seeds": range(6)}
+    grid = {"feeds": [5, 7], "random": [400, 600], "seeds": range(12)}
     seconds = {}
     for workers in (2, 1):
         occupant = Occupant.options(num_cpus=cpus - workers).remote()
