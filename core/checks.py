@@ -65,7 +65,7 @@ def toggle_checks(data: Measurements) -> ToggleChecks:
     # An element may be off its resonance at some frequencies, and a fault shows wherever the element does.
     lost = hidden.all(axis=0)
     broken = 2 * faults.sum(axis=0) > (~hidden).sum(axis=0)
-    verdicts = np.vstack([(lost & dead.any(axis=0))[None], broken]).sum(axis=-1) > 0
+    verdicts = np.stack([lost & dead.any(axis=0), *broken]).sum(axis=-1) > 0
     suspect = verdicts.sum(axis=0) > 0
     worst = np.fmin.reduce(gammas, axis=-1)
     undefined = np.isnan(worst).all(axis=0)
