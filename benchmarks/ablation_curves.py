@@ -7,7 +7,7 @@ import sys
 
 from dmacal.core.plan import make_plan
 from dmacal.core.twin import make_twin
-from dmacal.jobs.ablation import ablate
+from dmacal.jobs import ablate
 
 if __name__ == "__main__":
     if len(sys.argv) != 2:

@@ -8,6 +8,7 @@ from dmacal.core.arrays import Bools, Ints
 from dmacal.core.data.measurements import Measurements, distinct
 from dmacal.core.errors import InputError
 from dmacal.core.estimate.consensus import VALIDATION
+from dmacal.core.estimate.drift import remove_drift
 from dmacal.core.estimate.start import about_reference, swapped_states
 
 
@@ -59,6 +60,7 @@ def make_study(data: Measurements, test: Measurements | None, frequency_hz: floa
     """Without `test`, the data's own test sweeps serve. A test configuration that was trained on is left out."""
     if test is None and not (data.roles == "test").any():
         raise InputError(f"{data.source} has no test sweeps. Name measurements of other configurations with --test.")
+    data = remove_drift(data)[0]
     test = (data if test is None else test).for_testing()
     for name in ("feeds", "elements", "positions") if len(data.t) and len(test.t) else ("feeds", "elements"):
         if getattr(test, name) != getattr(data, name):

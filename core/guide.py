@@ -31,7 +31,8 @@ def complete_plan(plan: Plan, network: Multiport) -> Plan:
 
     usual = network.incident(draw(10 * ports // network.feeds))
     gram = _gram(usual) / len(usual)
-    whitener = np.linalg.inv(np.linalg.cholesky(gram + 1e-4 * np.diag(gram.diagonal()) + 1e-12 * np.eye(ports)))
+    gram += np.diag(1e-4 * gram.diagonal() + 1e-12)
+    whitener = np.linalg.inv(np.linalg.cholesky(gram)).astype(complex)
     cost = max(plan.scans, 1) * ports**2 * (2 * _CANDIDATES + 4 * ports)  # of one round of one design
     rounds = int(np.clip(_WORK / cost, 1, _ROUNDS))
     count = int(np.clip(_WORK / cost / rounds, 1, min(_MOST_DESIGNS, plan.positions)))

@@ -14,7 +14,8 @@ from typing import Any, TypeVar
 import numpy  # noqa: F401 - its BLAS must be loaded to be found
 from threadpoolctl import ThreadpoolController
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 _inside: ContextVar[bool] = ContextVar("inside", default=False)
 _pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
 

@@ -116,7 +116,7 @@ def _compute(
 
 
 def _draw(folder: StudyFolder) -> None:
-    from dmacal.jobs.report.ablation_figure import ablation_figure
+    from dmacal.jobs.reporting.ablation_figure import ablation_figure
 
     with atomic_write(folder.figure_path) as file:
         ablation_figure(folder.table()).savefig(file, format="png", dpi=110)

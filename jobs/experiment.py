@@ -260,7 +260,7 @@ def _set_aside(paths: list[Path]) -> None:
 
 
 def _draw(experiment: Experiment, path: Path) -> None:
-    from dmacal.jobs.report.focusing_figure import focusing_figure
+    from dmacal.jobs.reporting.focusing_figure import focusing_figure
 
     with atomic_write(path) as file:
         focusing_figure(experiment).savefig(file, format="png", dpi=150)

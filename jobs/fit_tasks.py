@@ -16,7 +16,8 @@ from dmacal.jobs.console import progress_bar
 from dmacal.jobs.tasks import map_tasks
 
 _CHAIN = 4  # neighbouring frequencies in one task, each started from the last; fixed, so any cluster gives one result
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,8 @@ def fit_frequencies(data: Measurements, settings: Settings, address: str | None)
         best: dict[int, Phase1] = {}
         for (chain, _), fits in zip(chains, _gather("Fitting R", _chain, (data, settings), chains), strict=True):
             for k, first in zip(chain, fits, strict=True):
-                best[k] = min(best.get(k, first), first, key=_loss)
+                if k not in best or _loss(first) < _loss(best[k]):
+                    best[k] = first
         return _gather("Fitting T", _finish, (data, settings), sorted(best.items()))
 
 

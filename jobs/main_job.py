@@ -19,7 +19,7 @@ from dmacal.jobs.checking import check
 from dmacal.jobs.console import say
 from dmacal.jobs.experiment import RECORD, Focusing, focusing_experiment
 from dmacal.jobs.loading import load_data
-from dmacal.jobs.report.page import report
+from dmacal.jobs.reporting.page import report
 from dmacal.jobs.results import plain
 from dmacal.jobs.scoring import score
 

@@ -13,7 +13,7 @@ FEWEST_RANDOM = 6
 def typical(data: Measurements) -> Bools:
     """The sweeps of configurations like those that people will use: about half on, or the densest that there are."""
     counts = np.count_nonzero(data.configs, axis=1)
-    mixed = (counts > 1) & (data.roles != "monitor")
+    mixed: Bools = (counts > 1) & (data.roles != "monitor")
     if not mixed.any():
         return mixed
     usual = data.elements * (1 - 1 / data.states) - np.sqrt(data.elements)

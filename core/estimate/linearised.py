@@ -79,7 +79,8 @@ class Linearised:
 
     def summed(self, function: Callable[["Linearised"], Complex]) -> Complex:
         """The sum of a function over the parts, on all threads."""
-        return reduce(np.add, spread(function, self.parts))
+        total: Complex = reduce(np.add, spread(function, self.parts))
+        return total
 
     def gradient(self, shape: tuple[int, ...]) -> Complex:
         """Jᴴ of the residuals."""

@@ -30,7 +30,7 @@ def marquardt_step(unknowns: Complex, problem: Linearised, trusted: Real, *, rid
 
     def change_of_c(step: Complex) -> Complex:  # after regauging, to first order
         half = step.diagonal()[feeds:] / 2
-        change = step[feeds:ports, feeds:] + coupling * (half + half[:, None])
+        change: Complex = step[feeds:ports, feeds:] + coupling * (half + half[:, None])
         np.fill_diagonal(change, 0)
         return change
 

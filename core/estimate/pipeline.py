@@ -79,7 +79,8 @@ def _with_radiation(judged: Judged, data: Measurements, noise: Noise, method: st
     published = method in ("adam", "uncoupled")
     waves = waves_of(data, judged.network)
     odd, unexplained = odd_scans(data, waves)
-    noise = transmission_noise(data, unexplained, noise)
+    # While R is short of its noise, what T leaves unexplained is mostly that error, and says nothing of the noise.
+    noise = transmission_noise(data, None if judged.reflection.short else unexplained, noise)
     if published or judged.reflection.verdict == "failed":
         odd[:] = False  # the published methods reject nothing, and a wrong W can accuse nobody
     rejected = tuple(np.unique(data.sweeps[data.t_row[odd]]).tolist())
@@ -94,6 +95,6 @@ def _with_radiation(judged: Judged, data: Measurements, noise: Noise, method: st
         trial, waves = refined, waves_of(data, refined)
     predicted = np.zeros_like(data.t[:, 0])
     predicted[held] = predict_network(trial, data.select_t(held).scanned_only())[1]
-    judgement = judge_transmission(data, predicted, held, noise, judged.reflection)
+    judgement = judge_transmission(data, predicted, held, noise, judged.reflection, published=published)
     network = fitted(data, judged.network if published else trial)
     return replace(judged, network=network, transmission=judgement, rejected_t=rejected)

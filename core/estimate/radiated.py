@@ -4,7 +4,7 @@ Neighbouring positions see nearly the same elements, so those rows span few dime
 positions together, as a prior, gains several decibels on a short scan.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,7 +50,8 @@ def _scans(data: Measurements, groups: list[Ints], waves: Waves) -> Iterator[Sca
 def _regular(gram: Complex, share: float = 1e-10) -> Complex:
     """A normal matrix may be singular: with an element never on, or too few rows. This gives the least-norm answer."""
     diagonal = gram.diagonal().real
-    return gram + np.diag(share * diagonal + 1e-13 * diagonal.max())
+    regular: Complex = gram + np.diag(share * diagonal + 1e-13 * diagonal.max())
+    return regular
 
 
 @own_threads()
@@ -80,7 +81,7 @@ def fit_radiated(data: Measurements, network: Multiport, waves: Waves | None = N
     return network.referenced.with_radiation(s_g)
 
 
-def _pooled(grams: list[Complex], sides: list[Complex], rows: Complex, misfit: float, spare: int) -> Complex:
+def _pooled(grams: Sequence[Complex], sides: Sequence[Complex], rows: Complex, misfit: float, spare: int) -> Complex:
     """Refit under a Gaussian prior whose covariance is that of the rows themselves, plus a floor that shrinks."""
     mean = _regular(sum(grams[1:], grams[0]) / len(grams), 1e-4)
     unit = np.linalg.inv(mean)  # about the covariance of one position's estimate, for unit noise

@@ -23,8 +23,9 @@ def odd_repeats(values: Complex, groups: Ints) -> Bools:
         own = values[groups == group]
         middle = np.median(own.real, axis=0) + 1j * np.median(own.imag, axis=0)
         distance[groups == group] = power(own - middle).reshape(len(own), -1).sum(axis=1)
-    voted = ~np.isnan(distance)
+    voted: Bools = ~np.isnan(distance)
     if not voted.any():
         return voted
     usual = max(float(np.quantile(distance[voted], 0.7)), 1e-12 * float(values.var(axis=0).sum()))
-    return np.nan_to_num(distance) > REJECT_ABOVE * usual
+    odd: Bools = np.nan_to_num(distance) > REJECT_ABOVE * usual
+    return odd

@@ -16,7 +16,7 @@ def toggles_present(data: Measurements) -> Bools:
 
 
 def toggle_changes(data: Measurements, *, remedy: str = "") -> tuple[Complex, Complex]:
-    """R of the reference, and each toggle's change from it (elements, states - 1, feeds, feeds). Repeats are averaged."""
+    """R of the reference, and each toggle's change from it (elements, states - 1, feeds, feeds), averaging repeats."""
     counts = np.count_nonzero(data.configs, axis=1)
     if not (counts == 0).any():
         raise InputError(f"{data.source}: the reference is missing. Measure R with every element in state 0{remedy}.")

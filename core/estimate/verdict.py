@@ -53,11 +53,6 @@ def _graded(name: str, deviation: Real, errors: Complex, noise: Noise) -> Judgem
             f"{name} is limited by noise, which is only {ceiling:.0f} dB below its variation. Measure again with more "
             "power, a narrower IF bandwidth or averaging."
         )
-    if ceiling is None and not near:
-        return judgement.doubted(
-            f"The noise of {name} cannot be told from this data. Measure one configuration 20 times"
-            + (" at one position." if name == "T" else ".")
-        )
     return judgement
 
 
@@ -77,6 +72,10 @@ def judge_reflection(
         )
     elif judgement.short:
         judgement = judgement.doubted(_why_r_falls_short(data, predicted, method))
+    if judgement.short and noise.variance is None:
+        judgement = judgement.doubted(
+            "The noise of R cannot be told from this data. Measure one configuration 20 times."
+        )
     if rejected > MOST_REJECTED * (len(r) + rejected):
         judgement = judgement.doubted(
             f"{rejected} of {len(r) + rejected} sweeps contradict the rest and were rejected. Check that each sweep "
@@ -118,7 +117,7 @@ def _why_r_falls_short(data: Measurements, predicted: Complex, method: str | Non
 
 
 def judge_transmission(
-    data: Measurements, predicted: Complex, unseen: Bools, noise: Noise, reflection: Judgement
+    data: Measurements, predicted: Complex, unseen: Bools, noise: Noise, reflection: Judgement, *, published: bool
 ) -> Judgement:
     """`predicted` is every row of `data.t`, by a model that has not seen the rows `unseen`."""
     needed = scans_needed(data.feeds, data.elements)
@@ -135,6 +134,8 @@ def judge_transmission(
     if judgement.short:
         if reflection.short and (judgement.zeta_db or 0.0) > (reflection.zeta_db or 0.0) - 10:
             cause = "T is limited by the model of R, on which it rests. Improve that first."
+        elif published:
+            cause = "T keeps the noise of single toggles in the published method. The default method does better."
         elif scanned == scans_least(data.feeds, data.elements):
             cause = (
                 f"The scan has no row to spare ({scanned} configurations at a position), so T scores far worse on a "

@@ -19,7 +19,7 @@ from dmacal.jobs import ablation, tracking
 from dmacal.jobs.ablation import ablate
 from dmacal.jobs.ablation_folder import StudyFolder
 from dmacal.jobs.ablation_grid import Fit, make_grid
-from dmacal.jobs.report.ablation_figure import ablation_figure
+from dmacal.jobs.reporting.ablation_figure import ablation_figure
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "ablation-v1"
 QUICK = {"method": "uncoupled", "track": False}

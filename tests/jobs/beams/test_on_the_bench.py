@@ -18,7 +18,7 @@ from dmacal.core.twin import make_twin
 from dmacal.jobs.applying import apply
 from dmacal.jobs.bench import open_bench
 from dmacal.jobs.experiment import focusing_experiment
-from dmacal.jobs.report.focusing_figure import focusing_figure
+from dmacal.jobs.reporting.focusing_figure import focusing_figure
 from dmacal.jobs.rig_match import rig_positions
 from dmacal.jobs.simulation import simulated_rig
 

@@ -15,11 +15,11 @@ from dmacal.core.network import Multiport
 from dmacal.core.plan import make_plan
 from dmacal.core.twin import make_twin
 from dmacal.jobs.ablation_folder import open_study
-from dmacal.jobs.report import comparison, page, sections
-from dmacal.jobs.report.figures_model import matrix_figure
-from dmacal.jobs.report.page import report
-from dmacal.jobs.report.sections import SECTIONS
-from dmacal.jobs.report.sources import gather
+from dmacal.jobs.reporting import comparison, page, sections
+from dmacal.jobs.reporting.figures_model import matrix_figure
+from dmacal.jobs.reporting.page import report
+from dmacal.jobs.reporting.sections import SECTIONS
+from dmacal.jobs.reporting.sources import gather
 from dmacal.jobs.tracking import Record, log, tracking_uri
 
 

@@ -12,7 +12,7 @@ from dmacal.core.arrays import Complex, Ints, Real
 from dmacal.core.data.measurements import group_means
 from dmacal.core.metrics import Accuracy
 from dmacal.core.network import Multiport
-from dmacal.jobs.report.drawing import BENCHMARK, MEASURED, MODEL, MUTED, RADIATED, decades, new_figure
+from dmacal.jobs.reporting.drawing import BENCHMARK, MEASURED, MODEL, MUTED, RADIATED, decades, new_figure
 
 _MOST_ENTRIES, _MOST_POINTS = 49, 1500
 _COLOURS = {"model": MODEL, "uncoupled benchmark": BENCHMARK}

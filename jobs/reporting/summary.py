@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dmacal.core.data.measurements import ROLES
-from dmacal.jobs.report.sources import Sources, fitted_to
+from dmacal.jobs.reporting.sources import Sources, fitted_to
 
 MEANINGS = {
     "good": "The model predicts configurations that it was not fitted to, close to the limit that the noise sets.",

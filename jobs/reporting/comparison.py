@@ -9,8 +9,8 @@ from dmacal.core.errors import InputError
 from dmacal.core.estimate import uncoupled
 from dmacal.core.metrics import Accuracy, accuracy, predict_like
 from dmacal.core.model import Model
-from dmacal.jobs.report.figures_model import Compared
-from dmacal.jobs.report.sources import Sources, fitted_to
+from dmacal.jobs.reporting.figures_model import Compared
+from dmacal.jobs.reporting.sources import Sources, fitted_to
 from dmacal.jobs.scoring import as_fitted
 
 _EXAMPLE_ENTRIES = 25

@@ -18,10 +18,10 @@ from dmacal.core.files import PathLike, atomic_write, require_writable
 from dmacal.core.model import Model
 from dmacal.jobs import tracking
 from dmacal.jobs.console import progress_bar, warn
-from dmacal.jobs.report import summary
-from dmacal.jobs.report.drawing import house_style, render
-from dmacal.jobs.report.sections import SECTIONS, sections
-from dmacal.jobs.report.sources import Sources, gather
+from dmacal.jobs.reporting import summary
+from dmacal.jobs.reporting.drawing import house_style, render
+from dmacal.jobs.reporting.sections import SECTIONS, sections
+from dmacal.jobs.reporting.sources import Sources, gather
 
 _SIGNATURE = b'<meta name="generator" content="dmacal '
 _RUN_FILES = ("*.npz", "*.json", "*.arrows", "*.parquet", "ablation/*.parquet")
@@ -137,7 +137,7 @@ def _prose(text: object) -> Markup:
 def _html(sources: Sources, drawn: list[dict[str, Any]]) -> str:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters |= {"base64": _base64, "prose": _prose}
-    here = resources.files("dmacal.jobs.report")
+    here = resources.files("dmacal.jobs.reporting")
     info = sources.model.info if sources.model else {}
     verdict, reasons = summary.known_verdict(info.get("verdict")), info.get("reasons")
     return environment.from_string((here / "page.html.j2").read_text("utf-8")).render(

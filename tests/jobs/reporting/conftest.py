@@ -6,7 +6,7 @@ import pytest
 from dmacal.core.beamform.experiment import Case, Experiment, save_experiment
 from dmacal.core.data.store import write_folder
 from dmacal.core.model_file import save_model
-from dmacal.jobs.report.page import report
+from dmacal.jobs.reporting.page import report
 
 
 @pytest.fixture(scope="session")

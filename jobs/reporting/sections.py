@@ -10,11 +10,11 @@ from dmacal.core.arrays import Ints
 from dmacal.core.checks import toggle_checks
 from dmacal.core.errors import InputError, numbered
 from dmacal.core.stability import stability_db
-from dmacal.jobs.report import comparison, figures_data, figures_model
-from dmacal.jobs.report.ablation_figure import ablation_figure
-from dmacal.jobs.report.focusing_figure import focusing_figure
-from dmacal.jobs.report.sources import Sources
-from dmacal.jobs.report.summary import ROWS, counted, gigahertz, number
+from dmacal.jobs.reporting import comparison, figures_data, figures_model
+from dmacal.jobs.reporting.ablation_figure import ablation_figure
+from dmacal.jobs.reporting.focusing_figure import focusing_figure
+from dmacal.jobs.reporting.sources import Sources
+from dmacal.jobs.reporting.summary import ROWS, counted, gigahertz, number
 
 Table = list[tuple[str, ...]]  # its first row is the heading
 

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from dmacal.core.arrays import Real
 from dmacal.core.checks import ToggleChecks
 from dmacal.core.data.measurements import ROLES, Measurements
-from dmacal.jobs.report.drawing import BENCHMARK, MEASURED, MODEL, MUTED, RADIATED, decades, new_figure
+from dmacal.jobs.reporting.drawing import BENCHMARK, MEASURED, MODEL, MUTED, RADIATED, decades, new_figure
 
 MOST_SWEEPS = 3000  # columns of the overview; no screen or printer has more
 _ROLE_COLOURS = (MEASURED, "#e69f00", "#c5ccd6", RADIATED, "#cc79a7")
