@@ -158,7 +158,7 @@ def flops(data):
         counting(linearised.Linearised, "apply", product),
         counting(linearised.Linearised, "adjoint", product),
         counting(linearised.Linearised, "_outer_products", product),
-        counting(linearised, "_solve", solves),
+        counting(linearised, "solve", solves),
     ):
         bare = 8 * tall.size * ports / min(timed(lambda: tall @ square)[1] for _ in range(10))
         seconds = timed(lambda: lm.fit_phase1(data))[1]
@@ -179,8 +179,8 @@ def growth(scratch):
 
 
 def huge(scratch):
-    print("1,024 elements and 16 feeds (simulated):")
-    simulate_set(scratch, "huge", make_twin(feeds=16, elements=1024, grid=(3, 3)), random=10_000, scans=130)
+    print("1,024 elements and 32 feeds (simulated):")
+    simulate_set(scratch, "huge", make_twin(feeds=32, elements=1024, grid=(3, 3)), random=3500, scans=70)
     table(scratch, ["huge"], scratch)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dmacal.core.arrays import Bools, Complex, Real, power
 from dmacal.core.estimate.kaczmarz import passes
-from dmacal.core.estimate.linearised import Linearised, Rows, linearise
+from dmacal.core.estimate.linearised import Linearised, Rows, linearise, regauged
 from dmacal.core.estimate.marquardt import marquardt_step
 from dmacal.core.estimate.outliers import REJECT_ABOVE, surprise, trust, typical_error
 
@@ -26,7 +26,7 @@ class Schedule:
     batches: bool = True  # start with cheap steps on a few rows at a time
     ridge: float = 0.3  # at the start, relative to the weight that the validation error would give a prior on C
     most_steps: int = 100
-    noise: float = 0.0  # the squared residual that noise alone would leave in a row, where that is known
+    noise: float = 0.0  # the validation error that noise alone would leave, where that is known
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +53,8 @@ def descend(
         if observe(trial, error, held):
             return Descent(trial, held, 0.0, stopped=True)
         if held < best.validation_error:
-            best = Descent(trial, held, 0.0)
-        if error > _STALLED * before or error < max(_EXACT, 2 * schedule.noise) or not np.isfinite(trial).all():
+            best = Descent(regauged(trial, train.feeds), held, 0.0)
+        if error > _STALLED * before or error < max(_EXACT, 1.8 * schedule.noise) or not np.isfinite(trial).all():
             break
         before = before if np.isnan(error) else error
     return _full_steps(best, train, validation, schedule, observe)
@@ -80,7 +80,7 @@ def _full_steps(start: Descent, train: Rows, validation: Rows, schedule: Schedul
             return Descent(unknowns, held, ridge, stopped=True)
         if step.gain < 0.1:
             share, evenness = share * 0.4, evenness * 2
-        if held < 1.5 * schedule.noise or error < _EXACT or idle >= (2 if held < 10 * schedule.noise else 4):
+        if held < 1.25 * schedule.noise or error < _EXACT or idle >= (2 if held < 10 * schedule.noise else 4):
             break
     return best
 
@@ -88,8 +88,7 @@ def _full_steps(start: Descent, train: Rows, validation: Rows, schedule: Schedul
 def _mild_first(problem: Linearised, evenness: float) -> Real:
     """Factors on the weights that favour rows with weak waves. Those are nearly linear in Θ, and while the model is
     poor they lead past the local minima of resonant rows. A large `evenness` makes all the factors 1."""
-    strength = problem.strength
-    factors: Real = np.sqrt((evenness + 1) / (evenness + (strength / max(float(np.median(strength)), 1e-30)) ** 2))
+    factors: Real = np.sqrt((evenness + 1) / (evenness + problem.strength**2))
     return factors
 
 

@@ -9,46 +9,53 @@ from dataclasses import replace
 import numpy as np
 
 from dmacal.core.arrays import Complex, Ints
-from dmacal.core.estimate.linearised import Rows, advanced, linearise
+from dmacal.core.estimate.linearised import Rows, advanced, linearise, solve, with_waves
 from dmacal.core.estimate.outliers import trust
 
 _BATCH_SHARE = 0.3  # a batch's equations over the unknowns; much more, and its rows are far from orthogonal
 _DAMPING = 0.6  # on G's diagonal, relative to the residual: keeps noise out of elements that the feeds barely see
+_STALE_SHARE = 0.03  # of the present error that old waves may add
 _EARLY_BATCHES, _REFRESH_EVERY = 16, 4  # G changes quickly only at first
 
 
 def passes(unknowns: Complex, rows: Rows, rng: np.random.Generator) -> Iterator[tuple[Complex, float]]:
-    """The unknowns after each batch, without end. With them comes the mean squared residual at the end of each pass
-    over the rows, and NaN in between."""
+    """The unknowns after each batch, without end, and not regauged. With them comes the mean squared residual at the
+    end of each pass over the rows, and NaN in between."""
     ports, feeds = unknowns.shape[1], rows.feeds
-    size = max(12, round(_BATCH_SHARE * ports * ports / 2 / rows.equations))
+    # Small batches gain more in a pass, but each has work of its own that grows as ports³.
+    size = max(12, round(min(_BATCH_SHARE * ports * ports / 2 / rows.equations, 4 * ports / feeds)))
+    waves = np.empty((len(rows), feeds, ports), dtype=unknowns.dtype)
+    solved_at = np.full(len(rows), np.inf)  # the level of error from which each row's waves date
     is_element = np.diag(np.arange(ports) >= feeds).astype(np.float32)
-    count = 0
+    count, level = 0, 1.0
     while True:
         total, batches = 0.0, _batches(rows.configs, size, rng)
         for batch in batches:
-            problem = linearise(unknowns, rows[batch])
+            # Old waves give R with the square of their own error, which is soon far below that of the model.
+            if solved_at[batch].max() ** 2 < _STALE_SHARE * level:
+                problem = with_waves(unknowns, rows[batch], waves[batch])
+            else:
+                problem = linearise(unknowns, rows[batch])
+                waves[batch], solved_at[batch] = problem.w, level
             residual = problem.residual * trust(problem).astype(np.float32)[:, None, None]
             error = float(np.vdot(residual, residual).real)
-            total += error
-            if count == 0:
-                gram, curvature = problem.gram(), problem.state_curvature(len(unknowns) - ports)
-            elif count < _EARLY_BATCHES or count % _REFRESH_EVERY == 0:
-                gram = (gram + problem.gram()) / 2
-                curvature = (curvature + problem.state_curvature(len(curvature))) / 2
+            total, level = total + error, error / residual.size
             if count < _EARLY_BATCHES or count % _REFRESH_EVERY == 0:
-                inverse = np.linalg.inv(gram + (_DAMPING * error**0.5 / feeds + 1e-6) * is_element)
+                gram = (gram + problem.gram()) / 2 if count else problem.gram()
+                own = problem.state_curvature(len(unknowns) - ports)
+                curvature = (curvature + own) / 2 if count else own
+                damped = gram + (_DAMPING * error**0.5 / feeds + 1e-6) * is_element
+                inverse = solve(damped, np.eye(ports, dtype=damped.dtype))
             count += 1
             gradient = replace(problem, residual=residual).gradient(unknowns.shape)
             step = np.empty_like(gradient)
             step[:ports] = inverse @ gradient[:ports] @ inverse.T
             # The toggles gave λ well, so it stays nearly still until the rest has caught up.
-            restraint = 0.01 + 100 * error / residual.size
-            step[ports:] = gradient[ports:] / (curvature + restraint * curvature.max(initial=0))
+            step[ports:] = gradient[ports:] / (curvature + (0.01 + 100 * level) * curvature.max(initial=0))
             # Polyak's step length: it ends nearest to the unknowns that fit these rows exactly.
             slope = float(np.vdot(gradient, step).real)
             if np.isfinite(slope) and slope > 0:
-                unknowns = advanced(unknowns, (error / slope) * step, feeds)
+                unknowns = advanced(unknowns, (error / slope) * step)
             yield unknowns, total / len(rows) if batch is batches[-1] else np.nan
 
 

@@ -61,18 +61,22 @@ class Linearised:
 
     @cached_property
     def strength(self) -> Real:
-        """Each row's ‖X‖². An error in Θ shows in a row in proportion to it."""
-        return _row_power(self.w[:, :, self.rows.feeds :])
+        """Each row's ‖X‖², over the median. An error in Θ shows in a row in proportion to it."""
+        squares = _row_power(self.w[:, :, self.rows.feeds :])
+        relative: Real = squares / max(float(np.partition(squares, len(squares) // 2)[len(squares) // 2]), 1e-30)
+        return relative
 
     def reweighted(self, factor: Real) -> "Linearised":
         """With each row's weight multiplied by `factor`."""
         column = factor.astype(np.float32)[:, None, None]
         return Linearised(replace(self.rows, weight=self.rows.weight * column), self.w, self.residual * column)
 
-    @cached_property
+    @property
     def parts(self) -> list["Linearised"]:
         """The rows in pieces that fit a core's cache."""
         count = -(-self.w.size // max(_PART_ENTRIES, 2 * self.w.shape[2] ** 2))
+        if count <= 1:
+            return [self]
         edges = np.linspace(0, len(self.w), min(count, len(self.w)) + 1).astype(int)
         pieces = map(slice, edges[:-1], edges[1:])
         return [Linearised(self.rows[piece], self.w[piece], self.residual[piece]) for piece in pieces]
@@ -148,7 +152,7 @@ def _detuning(unknowns: Complex, configs: Ints) -> Complex:
     return detuning
 
 
-def _solve(systems: Complex, drives: Complex) -> Complex:
+def solve(systems: Complex, drives: Complex) -> Complex:
     # np.linalg.solve always works in double precision; the routine behind it need not, and is then 50% faster.
     routine = getattr(getattr(np.linalg, "_umath_linalg", None), "solve", np.linalg.solve)
     solution: Complex = routine(systems, drives)
@@ -166,28 +170,39 @@ def linearise(unknowns: Complex, rows: Rows) -> Linearised:
 
     # A wild trial step shows as a huge or NaN residual, and is turned down.
     @np.errstate(all="ignore")
-    def solve(group: tuple[Ints, Ints]) -> None:
+    def fill(group: tuple[Ints, Ints]) -> None:
         batch, on = group
         port = on + feeds
         systems = loop.take((port * ports)[:, :, None] + port[:, None, :])
         if detuning is not None:
             systems.reshape(len(batch), -1)[:, :: on.shape[1] + 1] -= detuning[batch[:, None], on]
         # The systems are symmetric, and LAPACK copies a transposed view faster.
-        w[batch[:, None], :, port] = _solve(systems.transpose(0, 2, 1), theta[port, :feeds])
+        w[batch[:, None], :, port] = solve(systems.transpose(0, 2, 1), theta[port, :feeds])
 
-    list((spread if w.size > _PART_ENTRIES else map)(solve, list(on_batches(rows.configs))))
+    list((spread if w.size > _PART_ENTRIES else map)(fill, list(on_batches(rows.configs))))
     with np.errstate(all="ignore"):
         predicted = (w.reshape(-1, ports) @ theta[:, :feeds]).reshape(rows.target.shape)
         return Linearised(rows, w, (rows.target - predicted) * rows.weight)
 
 
-def advanced(unknowns: Complex, step: Complex, feeds: int) -> Complex:
+def with_waves(unknowns: Complex, rows: Rows, w: Complex) -> Linearised:
+    """`linearise` without a solve, from the waves of nearby unknowns: R = Wᵀ (Θ − I on the elements) W is stationary
+    in W."""
+    form = unknowns.copy()
+    elements = np.arange(rows.feeds, unknowns.shape[1])
+    form[elements, elements] -= 1
+    measured = Linearised(rows, w, rows.target * rows.weight)
+    predicted = np.concatenate(list(spread(lambda part: part.apply(form), measured.parts)))
+    return replace(measured, residual=measured.residual - predicted)
+
+
+def advanced(unknowns: Complex, step: Complex) -> Complex:
     """The unknowns after a step. It is taken along λ, which unlike 1/λ can pass through zero."""
     ports = unknowns.shape[1]
     moved = unknowns + step
     inverse = 1 - unknowns[ports:]
     moved[ports:] = 1 - inverse / (1 + step[ports:] / inverse)
-    return regauged(moved, feeds)
+    return moved
 
 
 def regauged(unknowns: Complex, feeds: int) -> Complex:

@@ -64,6 +64,7 @@ def fit_phase1(
         return watch is not None and watch(frame.network(unknowns))
 
     noise = (asymmetry_noise(data.r[:, 0]) or 0.0) / frame.scale**2 * rows.equations
+    noise /= max(1 - unknowns.size / 2 / (len(rows) * rows.equations), 0.5)  # noise in the fitted unknowns adds to it
 
     def attempt(unknowns: Complex, schedule: Schedule) -> Descent:
         return descend(unknowns, rows[~held], rows[held], replace(schedule, noise=noise), rng, observe)

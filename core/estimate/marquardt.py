@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmacal.core.arrays import Complex, Real, power
-from dmacal.core.estimate.linearised import Linearised, advanced, linearise
+from dmacal.core.estimate.linearised import Linearised, advanced, linearise, regauged
 from dmacal.core.estimate.outliers import trust
 
 Operator = Callable[[Complex], Complex]
@@ -50,7 +50,7 @@ def marquardt_step(unknowns: Complex, problem: Linearised, trusted: Real, *, rid
     expected = float(np.vdot(step, gradient + damping * metric(step)).real)
     before = objective(unknowns, problem)
     for length in (1.0, 0.4, 0.1):
-        trial = advanced(unknowns, length * step, feeds)
+        trial = regauged(advanced(unknowns, length * step), feeds)
         solved = linearise(trial, problem.rows)
         fall = before - objective(trial, solved)
         if fall > 0:

@@ -11,9 +11,8 @@ _DOUBT_ABOVE = 15.0
 
 def surprise(problem: Linearised, least_usual: float = 1e-30) -> Real:
     """Each row's squared residual over the usual one. A resonant configuration is allowed more, as it is touchier."""
-    strength = problem.strength
-    allowed = np.maximum(1, strength / max(float(np.median(strength)), 1e-30)) ** 2
-    errors = np.nan_to_num(problem.errors / allowed, nan=np.inf)
+    errors = problem.errors / np.maximum(1, problem.strength) ** 2
+    errors[np.isnan(errors)] = np.inf
     # Sparse configurations fit well long before the others do, so "usual" is taken above the median.
     rank = int(0.7 * (len(errors) - 1))
     ratios: Real = errors / max(float(np.partition(errors, rank)[rank]), least_usual)

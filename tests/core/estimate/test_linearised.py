@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from dmacal.core.arrays import complex_noise
 from dmacal.core.estimate.coordinates import Coordinates
-from dmacal.core.estimate.linearised import Rows, advanced, linearise
+from dmacal.core.estimate.linearised import Rows, advanced, linearise, regauged, with_waves
 from dmacal.core.twin import make_twin
 
 sizes = given(st.integers(0, 1000), st.integers(1, 3), st.integers(2, 7), st.integers(2, 4))
@@ -32,7 +32,7 @@ def test_the_jacobian_agrees_with_finite_differences(seed, feeds, elements, stat
     rng = np.random.default_rng(seed)
     unknowns, problem = problem_of(rng, feeds, elements, states)
     step = draw(rng, feeds, elements, states)
-    behind, ahead = (linearise(advanced(unknowns, h * step, feeds), problem.rows).residual for h in (-1e-5, 1e-5))
+    behind, ahead = (linearise(advanced(unknowns, h * step), problem.rows).residual for h in (-1e-5, 1e-5))
     np.testing.assert_allclose(problem.apply(step), (behind - ahead) / 2e-5, atol=1e-7)
 
 
@@ -44,6 +44,16 @@ def test_the_adjoint_is_the_jacobians(seed, feeds, elements, states):
     np.testing.assert_allclose(
         np.vdot(error, problem.apply(step)), np.vdot(problem.adjoint(error, unknowns.shape), step)
     )
+
+
+@sizes
+def test_old_waves_err_only_to_second_order_and_regauging_changes_nothing(seed, feeds, elements, states):
+    rng = np.random.default_rng(seed)
+    unknowns, problem = problem_of(rng, feeds, elements, states)
+    moved = unknowns + 1e-4 * draw(rng, feeds, elements, states)
+    exact = linearise(moved, problem.rows).residual
+    np.testing.assert_allclose(with_waves(moved, problem.rows, problem.w).residual, exact, atol=3e-7)
+    np.testing.assert_allclose(linearise(regauged(moved, feeds), problem.rows).residual, exact, atol=1e-12)
 
 
 def test_the_fits_coordinates_hold_any_reciprocal_antenna():
