@@ -27,6 +27,7 @@ def passes(unknowns: Complex, rows: Rows, rng: np.random.Generator) -> Iterator[
     waves = np.empty((len(rows), feeds, ports), dtype=unknowns.dtype)
     solved_at = np.full(len(rows), np.inf)  # the level of error from which each row's waves date
     is_element = np.diag(np.arange(ports) >= feeds).astype(np.float32)
+    gram, curvature = np.zeros_like(unknowns[:ports]), np.zeros(unknowns[ports:].shape)
     count, level = 0, 1.0
     while True:
         total, batches = 0.0, _batches(rows.configs, size, rng)
@@ -41,9 +42,9 @@ def passes(unknowns: Complex, rows: Rows, rng: np.random.Generator) -> Iterator[
             error = float(np.vdot(residual, residual).real)
             total, level = total + error, error / residual.size
             if count < _EARLY_BATCHES or count % _REFRESH_EVERY == 0:
-                gram = (gram + problem.gram()) / 2 if count else problem.gram()
-                own = problem.state_curvature(len(unknowns) - ports)
-                curvature = (curvature + own) / 2 if count else own
+                share = 0.5 if count else 1.0
+                gram += share * (problem.gram() - gram)
+                curvature += share * (problem.state_curvature(len(curvature)) - curvature)
                 damped = gram + (_DAMPING * error**0.5 / feeds + 1e-6) * is_element
                 inverse = solve(damped, np.eye(ports, dtype=damped.dtype))
             count += 1
