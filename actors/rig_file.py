@@ -1,6 +1,5 @@
 """The rig file: TOML, checked in full before any instrument is opened."""
 
-import codecs
 import difflib
 import json
 import re
@@ -13,8 +12,9 @@ from pydantic import BaseModel, ValidationError
 
 from dmacal.actors.loading import DriverSpec
 from dmacal.actors.rig import VERSION, Rig
+from dmacal.core.data.text import unix_lines, wide_encoding
 from dmacal.core.errors import InputError
-from dmacal.core.files import PathLike
+from dmacal.core.files import PathLike, require_known_version
 
 _MOST_BYTES = 16 << 20
 
@@ -40,8 +40,8 @@ def read_rig(path: PathLike) -> Rig:
 
 
 def parse_rig(tables: dict[str, Any], source: str) -> Rig:
-    if isinstance(tables.get("version"), int) and tables["version"] > VERSION:
-        raise InputError(f"{source} has rig format {tables['version']}, newer than this dmacal. Upgrade dmacal.")
+    if isinstance(tables.get("version"), int):
+        require_known_version(source, "rig", tables["version"], VERSION)
     try:
         return Rig.model_validate(tables)
     except ValidationError as error:
@@ -51,20 +51,12 @@ def parse_rig(tables: dict[str, Any], source: str) -> Rig:
 
 
 def _decode(content: bytes, source: str) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif content.count(0) > len(content) // 4:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    # A code page's letters do no harm in comments; in a value, `_tables` refuses them.
-    text = content.decode(encoding, errors="replace").rstrip("\0\x1a")
+    # Unlike `read_text`, this guesses no code page: such letters do no harm in comments, but a value that has some
+    # goes to an instrument, so `_tables` refuses it.
+    text = content.decode(wide_encoding(content) or "utf-8-sig", errors="replace").rstrip("\0\x1a")
     if "\0" in text:
         raise InputError(f"{source} is not a text file. Write a rig file with `dmacal init`.")
-    text = text.replace("\xa0", " ")  # no-break spaces come with text copied from a web page
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return unix_lines(text.replace("\xa0", " "))  # no-break spaces come with text copied from a web page
 
 
 def _tables(text: str, source: str) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from dmacal.core.errors import InputError
 from dmacal.core.estimate.consensus import VALIDATION
 from dmacal.core.estimate.drift import remove_drift
 from dmacal.core.estimate.start import about_reference, swapped_states
+from dmacal.core.frequencies import find_frequency, list_frequencies
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,10 +94,9 @@ def _at(data: Measurements, frequency_hz: float | None) -> Measurements:
     known = data.frequency_hz
     if len(known) == 1 and (frequency_hz is None or np.isnan(known[0])):
         return data
-    if frequency_hz is None or not np.isclose(known, frequency_hz, rtol=1e-6).any():
-        listed = ", ".join(f"{value:.9g}" for value in known[:12]) + (", ..." if len(known) > 12 else "")
+    if frequency_hz is None or (index := find_frequency(known, frequency_hz)) is None:
         raise InputError(
-            f"{data.source} was measured at {listed} Hz. A study is at one frequency, which DATA and --test must "
-            "share; choose it with --frequency-hz."
+            f"{data.source} was measured at {list_frequencies(known)} Hz. A study is at one frequency, which DATA and "
+            "--test must share; choose it with --frequency-hz."
         )
-    return data.select_frequency(int(np.nanargmin(abs(known - frequency_hz))))
+    return data.select_frequency(index)

@@ -7,6 +7,7 @@ import numpy as np
 from dmacal.core.arrays import power
 from dmacal.core.data.measurements import Measurements
 from dmacal.core.errors import InputError
+from dmacal.core.frequencies import find_frequency
 from dmacal.core.metrics import predict_like
 from dmacal.core.model import Model
 
@@ -34,7 +35,7 @@ def matched(model: Model, data: Measurements, name: str, *, positions: bool = Tr
             raise refuse("its probe positions are at other places than the data's")
     if np.isfinite(model.frequency_hz).all() and np.isfinite(data.frequency_hz).all():
         for frequency in data.frequency_hz:
-            if not np.isclose(model.frequency_hz, frequency, rtol=1e-6).any():
+            if find_frequency(model.frequency_hz, frequency) is None:
                 raise refuse(f"the data is at {frequency / 1e9:.9g} GHz, a frequency that the model lacks")
         model = replace(model, networks=tuple(map(model.at, data.frequency_hz)), frequency_hz=data.frequency_hz)
     elif len(model.networks) != len(data.frequency_hz):

@@ -1,6 +1,7 @@
 """The errors that reach a user as one message, without a traceback."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class DmacalError(Exception):
@@ -16,3 +17,12 @@ def numbered(indices: Iterable[int], most: int = 8) -> str:
     numbers = [str(int(index) + 1) for index in indices]
     more = f" and {len(numbers) - most} more" if len(numbers) > most else ""
     return ", ".join(numbers[:most]) + more
+
+
+@contextmanager
+def in_file(path: object) -> Iterator[None]:
+    """Put a file's name before the message of any InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

@@ -1,10 +1,11 @@
 """Reading and writing files without losing anything."""
 
+import json
 import os
 import secrets
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -65,6 +66,17 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
         raise DmacalError(f"Cannot write {target}: {error.strerror or error}.") from error
 
 
+def read_bytes(path: PathLike, count: int = -1) -> bytes:
+    """A file's bytes, or its first `count`."""
+    try:
+        with Path(path).open("rb") as file:
+            return file.read(count)
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist. Check the name.") from None
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
+
+
 def read_npz(path: PathLike) -> dict[str, NDArray[Any]]:
     """Every array of an .npz file. Pickled arrays are refused, never loaded."""
     try:
@@ -86,3 +98,18 @@ def read_npz(path: PathLike) -> dict[str, NDArray[Any]]:
         raise InputError(f"{path} is truncated or damaged ({error}). Copy or save it again.") from None
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
+
+
+def require_known_version(source: PathLike, kind: str, version: int, newest: int) -> None:
+    """Refuse what a later release wrote."""
+    if version > newest:
+        raise InputError(f"{source} has {kind} format {version}, newer than this dmacal. Upgrade dmacal.")
+
+
+def npz_header(arrays: Mapping[str, NDArray[Any]], path: PathLike, format_name: str, newest: int) -> dict[str, Any]:
+    """The JSON `header` of one of our .npz files. Any other gives a KeyError, TypeError or ValueError."""
+    header: dict[str, Any] = json.loads(str(arrays["header"]))
+    if header["format"] != format_name:
+        raise ValueError(f"its format is {header['format']!r}")
+    require_known_version(path, format_name.removeprefix("dmacal-"), header["version"], newest)
+    return header

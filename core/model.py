@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from dmacal.core.arrays import Complex, Ints, Real
 from dmacal.core.errors import InputError, numbered
+from dmacal.core.frequencies import find_frequency, list_frequencies
 from dmacal.core.network import Multiport
 from dmacal.core.threads import own_threads
 
@@ -40,15 +41,22 @@ class Model:
 
     def at(self, frequency_hz: float | None = None) -> Multiport:
         """The network at one of the model's frequencies. A model of one frequency needs none named."""
+        return self.networks[self.frequency_index(frequency_hz)]
+
+    def frequency_index(self, frequency_hz: float | None) -> int:
+        """Which of `networks` is `at` that frequency."""
         if frequency_hz is None and len(self.networks) == 1:
-            return self.networks[0]
-        if frequency_hz is not None:
-            matches = np.flatnonzero(np.isclose(self.frequency_hz, frequency_hz, rtol=1e-6))
-            if len(matches):
-                return self.networks[int(matches[np.argmin(abs(self.frequency_hz[matches] - frequency_hz))])]
-        known = ", ".join(f"{value:.9g}" for value in self.frequency_hz[:12])
-        more = ", ..." if len(self.networks) > 12 else ""
-        raise InputError(f"Choose one of the model's frequencies with --frequency-hz: {known}{more}.")
+            return 0
+        if frequency_hz is not None and (index := find_frequency(self.frequency_hz, frequency_hz)) is not None:
+            return index
+        if np.isnan(self.frequency_hz).all():
+            remedy = "Leave out --frequency-hz, or state them" if len(self.networks) == 1 else "State them"
+            raise InputError(
+                f"The model does not record its frequencies. {remedy} with `dmacal export MODEL --out NEW.npz "
+                "--frequency-hz HZ,...`."
+            )
+        known = list_frequencies(self.frequency_hz)
+        raise InputError(f"Choose one of the model's frequencies with --frequency-hz: {known}.")
 
     def valid_configs(self, configs: ArrayLike) -> Ints:
         """Configurations as (Q, elements) states of this antenna, or an error that says why they are not."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dmacal.core.errors import InputError
-from dmacal.core.files import PathLike, atomic_write, read_npz, require_writable
+from dmacal.core.files import PathLike, atomic_write, npz_header, read_npz, require_writable
 from dmacal.core.model import Model
 from dmacal.core.network import Multiport
 
@@ -54,11 +54,7 @@ def read_model(path: PathLike) -> Model:
         hint = "It looks like measurements: fit them first" if "configs" in arrays else "Make one with `dmacal fit`"
         raise InputError(f"{path} is not a dmacal model. {hint}.")
     try:
-        header = json.loads(str(arrays["header"]))
-        if header["format"] != FORMAT:
-            raise ValueError(f"its format is {header['format']!r}")
-        if header["version"] > VERSION:
-            raise InputError(f"{path} has model format {header['version']}, newer than this dmacal. Upgrade dmacal.")
+        header = npz_header(arrays, path, FORMAT, VERSION)
         return _assemble(arrays, dict(header["info"]))
     except InputError:
         raise

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from dmacal.core.data.sweep import choose_frequencies, port_indices
-from dmacal.core.data.text import in_file
+from dmacal.core.data.sweep import port_indices
 from dmacal.core.data.touchstone import read_touchstone
-from dmacal.core.errors import InputError
+from dmacal.core.errors import InputError, in_file
 from dmacal.core.files import PathLike
+from dmacal.core.frequencies import choose_frequencies
 from dmacal.core.model import Model
 from dmacal.core.network import Multiport
 

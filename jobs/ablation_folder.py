@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from filelock import FileLock, Timeout
 
 from dmacal.core.errors import InputError
-from dmacal.core.files import atomic_write, require_writable
+from dmacal.core.files import atomic_write, require_known_version, require_writable
 from dmacal.core.model import Model
 from dmacal.core.model_file import read_model, save_model
 from dmacal.jobs.ablation_grid import FIGURES, Fit, Row
@@ -27,6 +27,20 @@ _SCHEMA = pa.schema(
 _MUST_MATCH = {"data_sha256": "other data", "test_sha256": "other test data", "restarts": "another --restarts"}
 
 
+def read_study_table(path: Path, remedy: str) -> tuple[pa.Table, dict[str, Any]]:
+    """The cells, and what the table's metadata says about the study. `remedy` is for a damaged file."""
+    try:
+        with path.open("rb") as file:
+            table = pq.read_table(file, use_threads=False)
+        about = json.loads((table.schema.metadata or {})[b"dmacal"])
+        if about["format"] != FORMAT or (about["version"] <= VERSION and not table.schema.equals(_SCHEMA)):
+            raise ValueError("other columns")
+    except (OSError, KeyError, TypeError, ValueError, pa.ArrowException):
+        raise InputError(f"{path} is damaged or not a study's table. {remedy}.") from None
+    require_known_version(path, "study", about["version"], VERSION)
+    return table, about
+
+
 class StudyFolder:
     """`about` describes the study. It is stored in the table's metadata, and a rerun must agree with it."""
 
@@ -37,19 +51,7 @@ class StudyFolder:
         self._rows: dict[tuple[Any, ...], Row] = {}
 
     def resume(self) -> None:
-        try:
-            with self.table_path.open("rb") as file:
-                table = pq.read_table(file, use_threads=False)
-            stored = json.loads((table.schema.metadata or {})[b"dmacal"])
-            if stored["format"] != FORMAT or (stored["version"] <= VERSION and not table.schema.equals(_SCHEMA)):
-                raise ValueError("other columns")
-        except (OSError, KeyError, TypeError, ValueError, pa.ArrowException):
-            raise InputError(
-                f"{self.table_path} is damaged or not a study's table. Choose another --out, or pass --force to "
-                "start again."
-            ) from None
-        if stored["version"] > VERSION:
-            raise InputError(f"{self.table_path} has format {stored['version']}, newer than this dmacal. Upgrade it.")
+        table, stored = read_study_table(self.table_path, "Choose another --out, or pass --force to start again")
         for key, difference in _MUST_MATCH.items():
             if stored.get(key) != self._about[key]:
                 raise InputError(

@@ -16,8 +16,7 @@ from dmacal.core.beamform.beam_table import table_paths, write_beams
 from dmacal.core.beamform.objectives import OwnFunction
 from dmacal.core.beamform.pairs import Row, read_pairs
 from dmacal.core.beamform.request import Position, Request, known_positions, locate, make_request
-from dmacal.core.data.text import in_file
-from dmacal.core.errors import InputError, numbered
+from dmacal.core.errors import InputError, in_file, numbered
 from dmacal.core.files import PathLike
 from dmacal.core.model import Model
 from dmacal.core.network import Multiport

@@ -12,8 +12,6 @@ from dmacal.core.data.array_files import matlab_arrays
 from dmacal.core.data.exchange import write_exchange
 from dmacal.core.data.matlab import write_mat
 from dmacal.core.data.measurements import Measurements
-from dmacal.core.data.sweep import at_frequencies, frequency_subset
-from dmacal.core.data.text import in_file
 from dmacal.core.data.touchstone import TOUCHSTONE_SUFFIX
 from dmacal.core.data.touchstone_out import (
     PROXY_NOTE,
@@ -22,8 +20,9 @@ from dmacal.core.data.touchstone_out import (
     write_model_touchstone,
     write_sweep_folder,
 )
-from dmacal.core.errors import InputError
+from dmacal.core.errors import InputError, in_file
 from dmacal.core.files import PathLike, atomic_write, require_writable
+from dmacal.core.frequencies import at_frequencies, frequency_subset
 from dmacal.core.model import Model
 from dmacal.core.model_file import model_arrays, save_model
 from dmacal.jobs.console import progress_bar

@@ -13,11 +13,11 @@ from dmacal.core.data.measurements import Measurements
 from dmacal.core.data.parquet import read_parquet
 from dmacal.core.data.states import Notation
 from dmacal.core.data.store import holds_measurements, require_folder, write_folder
-from dmacal.core.data.sweep import at_frequencies
 from dmacal.core.data.sweep_folder import read_sweeps
 from dmacal.core.data.touchstone import TOUCHSTONE_SUFFIX
 from dmacal.core.errors import InputError, numbered
 from dmacal.core.files import PathLike, read_npz
+from dmacal.core.frequencies import at_frequencies
 from dmacal.jobs.console import progress_bar
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from dmacal.actors.rig import Rig
 from dmacal.core.beamform.request import SAME_POINT_M, metres
 from dmacal.core.errors import InputError
+from dmacal.core.frequencies import find_frequency
 from dmacal.core.model import Model
 from dmacal.jobs.console import warn
 
@@ -24,18 +25,18 @@ def rig_frequency(rig: Rig, model: Model, frequency_hz: float | None) -> int:
         return 0
     if np.isnan(wanted):
         raise InputError(f"The model does not record its frequency, and {_name(rig)} sweeps several. Give it only one.")
-    nearest = int(np.argmin(abs(rig.frequency_hz - wanted)))
-    if not np.isclose(rig.frequency_hz[nearest], wanted, rtol=1e-6):
+    if (index := find_frequency(rig.frequency_hz, wanted)) is None:
+        nearest = rig.frequency_hz[np.argmin(abs(rig.frequency_hz - wanted))]
         raise InputError(
-            f"The model is for {wanted:.9g} Hz, but the nearest that {_name(rig)} measures is "
-            f"{rig.frequency_hz[nearest]:.9g} Hz. Set analyser.frequency_hz to the model's."
+            f"The model is for {wanted:.9g} Hz, but the nearest that {_name(rig)} measures is {nearest:.9g} Hz. Set "
+            "analyser.frequency_hz to the model's."
         )
-    return nearest
+    return index
 
 
 def frequency_of(model: Model, frequency_hz: float | None) -> float:
     """The frequency of `model.at(frequency_hz)`; NaN if the model does not record it."""
-    return float(model.frequency_hz[model.networks.index(model.at(frequency_hz))])
+    return float(model.frequency_hz[model.frequency_index(frequency_hz)])
 
 
 def rig_positions(rig: Rig, model: Model, positions: Sequence[int]) -> list[int]:

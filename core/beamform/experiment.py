@@ -8,7 +8,7 @@ import numpy as np
 
 from dmacal.core.arrays import Complex, Ints, Real, power
 from dmacal.core.errors import InputError
-from dmacal.core.files import PathLike, atomic_write, read_npz, require_writable
+from dmacal.core.files import PathLike, atomic_write, npz_header, read_npz, require_writable
 
 FORMAT, VERSION = "dmacal-focusing", 1
 MODELS = ("coupled", "uncoupled")
@@ -69,11 +69,7 @@ def read_experiment(path: PathLike) -> Experiment:
     """Read a focusing.npz."""
     arrays = read_npz(path)
     try:
-        header = json.loads(str(arrays["header"]))
-        if header["format"] != FORMAT:
-            raise ValueError(f"its format is {header['format']!r}")
-        if header["version"] > VERSION:
-            raise InputError(f"{path} has focusing format {header['version']}, newer than this dmacal. Upgrade dmacal.")
+        header = npz_header(arrays, path, FORMAT, VERSION)
         cases = tuple(
             Case(
                 tuple(int(user) - 1 for user in case["users"]),

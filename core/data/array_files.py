@@ -12,8 +12,7 @@ from dmacal.core.data.exchange import Arrays, from_arrays, to_arrays
 from dmacal.core.data.measurements import Measurements
 from dmacal.core.data.states import Notation
 from dmacal.core.data.sweep import Sweep, split_ports
-from dmacal.core.data.text import in_file
-from dmacal.core.errors import InputError, numbered
+from dmacal.core.errors import InputError, in_file, numbered
 
 _VECTORS = ("T_index", "frequency_hz", "time_s", "role")
 NAMES = ("configs", "R", "T", *_VECTORS, "positions_m", "simulated")

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from dmacal.core.arrays import Ints
 from dmacal.core.data.states import Notation, number_states, split_strings
 from dmacal.core.data.tables import SWEEP_FILE, Table, read_table
-from dmacal.core.data.text import in_file, to_number
-from dmacal.core.errors import InputError
+from dmacal.core.data.text import to_number
+from dmacal.core.errors import InputError, in_file
 from dmacal.core.files import PathLike, read_npz
 
 # Matched against a name with all but its letters and digits taken out.

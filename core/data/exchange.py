@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 
 from dmacal.core.arrays import Complex, Ints, Real
 from dmacal.core.data.measurements import ROLES, Measurements, roles_of
-from dmacal.core.data.text import in_file
-from dmacal.core.errors import InputError, numbered
+from dmacal.core.errors import InputError, in_file, numbered
 from dmacal.core.files import PathLike, atomic_write, read_npz
 
 Arrays = Mapping[str, NDArray[Any]]

@@ -7,8 +7,8 @@ import numpy as np
 
 from dmacal.core.arrays import Complex, Real
 from dmacal.core.data.sweep import Sweep, parameter, require_sound
-from dmacal.core.data.text import in_file, read_text, to_number
-from dmacal.core.errors import InputError
+from dmacal.core.data.text import read_text, to_number
+from dmacal.core.errors import InputError, in_file
 from dmacal.core.files import PathLike
 
 _HEADER = re.compile(r"freq(?:uency)?\s*[(\[]\s*([kmg]?)hz\s*[)\]]", re.IGNORECASE)

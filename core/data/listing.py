@@ -13,9 +13,9 @@ from dmacal.core.data.configs import configs_in_table, find_columns
 from dmacal.core.data.measurements import ROLES, roles_of
 from dmacal.core.data.states import Notation
 from dmacal.core.data.tables import SWEEP_FILE, Table, read_table
-from dmacal.core.data.text import in_file, to_number
+from dmacal.core.data.text import to_number
 from dmacal.core.data.touchstone import TOUCHSTONE_SUFFIX
-from dmacal.core.errors import InputError
+from dmacal.core.errors import InputError, in_file
 from dmacal.core.plan import NO_POSITION
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from dmacal.core.data.measurements import Measurements
 from dmacal.core.errors import InputError
-from dmacal.core.files import atomic_write
+from dmacal.core.files import atomic_write, require_known_version
 
 FORMAT, VERSION, MANIFEST = "dmacal-measurements", 1, "manifest.json"
 SEGMENT_GLOB = "sweeps-*.arrows"
@@ -65,8 +65,7 @@ def read_manifest(folder: Path) -> Manifest:
         fields = json.loads(path.read_bytes())
         if not isinstance(fields, dict) or fields.get("format") != FORMAT:
             raise InputError(f"{folder} is not a measurement folder: its {MANIFEST} is another program's.")
-        if fields["version"] > VERSION:
-            raise InputError(f"{folder} has folder format {fields['version']}, newer than this dmacal. Upgrade dmacal.")
+        require_known_version(folder, "folder", fields["version"], VERSION)
         return Manifest.model_validate(fields)
     except FileNotFoundError:
         lost = any(folder.glob(SEGMENT_GLOB))

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dmacal.core.data.text import read_bytes
 from dmacal.core.errors import InputError
-from dmacal.core.files import PathLike, atomic_write
+from dmacal.core.files import PathLike, atomic_write, read_bytes
 
 Variables = Iterator[tuple[str, NDArray[Any]]]
 _HDF5 = b"\x89HDF\r\n\x1a\n"

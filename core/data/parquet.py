@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 
 from dmacal.core.data.exchange import from_arrays
 from dmacal.core.data.measurements import Measurements
-from dmacal.core.data.text import read_bytes
 from dmacal.core.errors import InputError
-from dmacal.core.files import PathLike, atomic_write
+from dmacal.core.files import PathLike, atomic_write, read_bytes, require_known_version
 
 VERSION = 1
 _KEY = b"dmacal"
@@ -62,8 +61,7 @@ def read_parquet(path: PathLike) -> Measurements:
                 "metadata, or save exchange arrays in an .npz."
             )
         header = json.loads(table.schema.metadata[_KEY])
-        if header["version"] > VERSION:
-            raise InputError(f"{path} has format {header['version']}, newer than this dmacal. Upgrade dmacal.")
+        require_known_version(path, "table", header["version"], VERSION)
         return _measurements(table, header, str(path))
     except InputError:
         raise

@@ -10,10 +10,10 @@ from dmacal.core.arrays import Progress, Real, no_progress
 from dmacal.core.data.keysight import read_keysight_csv
 from dmacal.core.data.listing import Listing
 from dmacal.core.data.measurements import Measurements
-from dmacal.core.data.sweep import SAME_FREQUENCY, Sweep, choose_frequencies, describe_grid, split_ports
-from dmacal.core.data.text import in_file
+from dmacal.core.data.sweep import Sweep, split_ports
 from dmacal.core.data.touchstone import read_touchstone
-from dmacal.core.errors import InputError
+from dmacal.core.errors import InputError, in_file
+from dmacal.core.frequencies import SAME_FREQUENCY, choose_frequencies, describe_grid
 from dmacal.core.plan import NO_POSITION
 
 

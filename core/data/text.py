@@ -1,12 +1,9 @@
 """Users' text files, however their editor, spreadsheet or instrument saved them."""
 
 import codecs
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 
 from dmacal.core.errors import InputError
-from dmacal.core.files import PathLike
+from dmacal.core.files import PathLike, read_bytes
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -24,26 +21,6 @@ _BINARY = {
 }
 
 
-@contextmanager
-def in_file(path: PathLike) -> Iterator[None]:
-    """Put a file's name before the message of any InputError."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-
-
-def read_bytes(path: PathLike, count: int = -1) -> bytes:
-    """A file's bytes, or its first `count`."""
-    try:
-        with Path(path).open("rb") as file:
-            return file.read(count)
-    except FileNotFoundError:
-        raise InputError(f"{path} does not exist. Check the name.") from None
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
-
-
 def read_text(path: PathLike) -> str:
     """The text of a file in UTF-8, UTF-16, UTF-32 or Latin-1, with no byte-order mark and with \\n ending its lines."""
     raw = read_bytes(path)
@@ -57,17 +34,28 @@ def read_text(path: PathLike) -> str:
     if "\0" in text:
         raise InputError(f"{path} is not text, or is damaged: it holds zero bytes. Copy it again, or save it as UTF-8.")
     # Joined files have marks in the middle, and DOS programs end a file with Ctrl-Z.
-    return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    return unix_lines(text.replace("\ufeff", "")).rstrip("\x1a")
 
 
-def _decode(raw: bytes) -> str:
+def unix_lines(text: str) -> str:
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def wide_encoding(raw: bytes) -> str | None:
+    """The kind of UTF-16 or UTF-32 that these bytes are in, if any."""
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
-            return raw.decode(encoding)
+            return encoding
     head = raw[:200]
     even, odd = head[::2].count(0), head[1::2].count(0)
     if abs(even - odd) > len(head) / 3:  # UTF-16 with no mark: every other byte of plain letters is zero
-        return raw.decode("utf-16-be" if even > odd else "utf-16-le")
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _decode(raw: bytes) -> str:
+    if wide := wide_encoding(raw):
+        return raw.decode(wide)
     for encoding in ("utf-8", "cp1252"):
         try:
             return raw.decode(encoding)

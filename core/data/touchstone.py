@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from dmacal.core.data.sweep import SIMULATED_MARK, Z0_OHM, Sweep, require_sound
-from dmacal.core.data.text import in_file, read_text, to_number
-from dmacal.core.errors import InputError
+from dmacal.core.data.text import read_text, to_number
+from dmacal.core.errors import InputError, in_file
 from dmacal.core.files import PathLike
 
 TOUCHSTONE_SUFFIX = re.compile(r"\.(s(\d+)p|ts)", re.IGNORECASE)

@@ -7,7 +7,6 @@ from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from dmacal.core.beamform.experiment import Experiment, read_experiment
 from dmacal.core.compatibility import matched
@@ -18,7 +17,7 @@ from dmacal.core.files import PathLike
 from dmacal.core.metrics import Accuracy, accuracy
 from dmacal.core.model import Model
 from dmacal.core.model_file import read_model
-from dmacal.jobs import ablation_folder
+from dmacal.jobs.ablation_folder import read_study_table
 from dmacal.jobs.loading import load_data, load_model, model_label
 from dmacal.jobs.scoring import as_fitted
 
@@ -86,7 +85,7 @@ def gather(
     band = (trial.rows if trial else fitted).frequency_hz
     shown = len(fitted.networks) // 2
     if frequency_hz is not None or np.isfinite([*band, *fitted.frequency_hz]).all():
-        shown = fitted.networks.index(fitted.at(band[len(band) // 2] if frequency_hz is None else frequency_hz))
+        shown = fitted.frequency_index(band[len(band) // 2] if frequency_hz is None else frequency_hz)
         if abs(band / fitted.frequency_hz[shown] - 1).min() > 1e-5:
             raise InputError(f"The measurements lack {frequency_hz:.9g} Hz. Choose another --frequency-hz.")
     sources = Sources(name, fitted, fitted.info.get("resolved", given), measured, trial, shown)
@@ -136,15 +135,4 @@ def _trial(model: Model, name: str, data: Measurements | None, test: Measurement
 
 
 def _read_ablation(path: Path) -> pa.Table:
-    try:
-        with path.open("rb") as file:
-            table = pq.read_table(file, use_threads=False)
-        about = json.loads((table.schema.metadata or {})[b"dmacal"])
-        newer = about["format"] == ablation_folder.FORMAT and about["version"] > ablation_folder.VERSION
-        if not newer:
-            table.select([*ablation_folder.KEYS, "zeta_r_db", "zeta_t_db", "error"])
-    except (OSError, KeyError, TypeError, ValueError, pa.ArrowException):
-        raise InputError(f"{path} is damaged or not a study's table. Run `dmacal ablate` again.") from None
-    if newer:
-        raise InputError(f"{path} was written by a newer dmacal. Upgrade dmacal.")
-    return table
+    return read_study_table(path, "Run `dmacal ablate` again")[0]

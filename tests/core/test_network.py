@@ -5,6 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dmacal.core.arrays import complex_noise
+from dmacal.core.errors import InputError
+from dmacal.core.model import Model
 from dmacal.core.network import Multiport, terminate
 from dmacal.core.twin import make_twin
 
@@ -61,3 +63,12 @@ def test_the_reference_antenna_has_the_papers_size_and_is_strongly_coupled():
     design = np.hstack([configs, np.ones((400, 1))])
     unexplained = r - design @ np.linalg.lstsq(design, r)[0]
     assert unexplained.var(axis=0).sum() > 0.08 * r.var(axis=0).sum()  # by the best model without coupling
+
+
+def test_a_model_finds_its_frequencies_or_says_that_it_has_none(twin):
+    network = twin.truth.at()
+    assert Model((network, network), np.array([19e9, 19e9 + 1e3])).frequency_index(19e9 + 900) == 1
+    with pytest.raises(InputError, match=r"--frequency-hz: 1\.9e\+10\."):
+        twin.truth.at(18e9)
+    with pytest.raises(InputError, match=r"does not record.*Leave out --frequency-hz"):
+        Model((network,), np.array([np.nan])).at(19e9)
