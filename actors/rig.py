@@ -13,8 +13,8 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from dmacal.actors.drivers.protocols import Stimulus
 from dmacal.core.arrays import Ints, Real
-from dmacal.core.cavity import probe_grid
 from dmacal.core.errors import numbered
+from dmacal.core.grid import probe_grid
 
 VERSION = 1
 Kind = Literal["analyser", "controller", "stage"]

@@ -19,12 +19,6 @@ _RADIATION = 0.35  # an element's radiation resistance, relative to what it send
 _OFF, _ON = 0.05 + 15j, 0.1 + 2.5j  # normalised load impedances
 
 
-def probe_grid(columns: int = 11, rows: int = 11, step_m: float = 0.02, distance_m: float = 0.35) -> Real:
-    """Positions (rows × columns, 3) on a plane centred before the antenna, x changing fastest."""
-    x, y = np.meshgrid((np.arange(columns) - (columns - 1) / 2) * step_m, (np.arange(rows) - (rows - 1) / 2) * step_m)
-    return np.stack([x.ravel(), y.ravel(), np.full(x.size, distance_m)], axis=1)
-
-
 def cavity_antenna(
     *, feeds: int, elements: int, states: int, positions_m: Real, frequency_hz: Sequence[float], seed: int
 ) -> Model:

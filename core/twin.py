@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmacal.core.arrays import Complex, Ints, Real, complex_noise
-from dmacal.core.cavity import cavity_antenna, probe_grid
+from dmacal.core.cavity import cavity_antenna
 from dmacal.core.data.measurements import Measurements
+from dmacal.core.grid import probe_grid
 from dmacal.core.metrics import predict_like
 from dmacal.core.model import Model
 from dmacal.core.plan import NO_POSITION, Plan, random_configs

@@ -11,6 +11,7 @@ from dmacal.actors.rig import Rig
 from dmacal.core.arrays import Real
 from dmacal.core.beamform.beam import power_db
 from dmacal.core.beamform.experiment import FIELDS, MODELS, Case, Experiment, save_experiment
+from dmacal.core.beamform.placement import diagonal_pair, spread_positions
 from dmacal.core.beamform.request import Position, known_positions, locate, make_request
 from dmacal.core.errors import InputError
 from dmacal.core.files import PathLike, atomic_write, require_writable
@@ -182,10 +183,10 @@ def _prepare(
     hertz = frequency_of(coupled, frequency_hz)
     unrecorded = np.isnan(hertz) or np.isnan(uncoupled.frequency_hz).all()
     networks = {"coupled": coupled.at(frequency_hz), "uncoupled": uncoupled.at(None if unrecorded else hertz)}
-    spread = _spread(coupled, known, 3 + (extra_positions or 0))
+    spread = spread_positions(coupled, known, 3 + (extra_positions or 0))
     groups = [
         locate(coupled, user, "user") or tuple(spread[:1]),
-        locate(coupled, pair, "user") or _pair(coupled, known),
+        locate(coupled, pair, "user") or diagonal_pair(coupled, known),
     ]
     if len(groups[1]) not in (0, 2):
         raise InputError(f"The pair has {len(groups[1])} users. Give two, such as --pair 1,{coupled.positions}.")
@@ -199,34 +200,6 @@ def _prepare(
     positions = sorted(served.union(extra))
     experiment = Experiment(tuple(cases), coupled.positions_m, hertz, coupled.states, rig.simulated)
     return _Prepared(experiment, positions, rig_positions(rig, coupled, positions), frequency)
-
-
-def _points(model: Model, known: list[int]) -> Real:
-    """Where the positions are; without coordinates, on a line in the order of their numbers."""
-    return np.array(known, dtype=float)[:, None] if model.positions_m is None else model.positions_m[known]
-
-
-def _spread(model: Model, known: list[int], count: int) -> list[int]:
-    """The position nearest the centre, then each time the one farthest from those before."""
-    points = _points(model, known)
-    chosen = [int(np.argmin(np.linalg.norm(points - points.mean(axis=0), axis=1).round(9)))]
-    distance = np.full(len(known), np.inf)
-    while len(chosen) < min(count, len(known)):
-        distance = np.minimum(distance, np.linalg.norm(points - points[chosen[-1]], axis=1).round(9))
-        distance[chosen] = -1
-        chosen.append(int(np.argmax(distance)))
-    return [known[index] for index in chosen]
-
-
-def _pair(model: Model, known: list[int]) -> tuple[int, ...]:
-    """Two positions either side of the centre, on the diagonal; none if there are not two."""
-    if len(known) < 2:
-        return ()
-    points = _points(model, known)
-    low, span = points.min(axis=0), np.ptp(points, axis=0)
-    first, second = (np.linalg.norm(points - low - share * span, axis=1).round(9) for share in (0.2, 0.8))
-    second[np.argmin(first)] = np.inf
-    return known[np.argmin(first)], known[np.argmin(second)]
 
 
 def _measure(bench: Bench, prepared: _Prepared, record: Path) -> Focusing:

@@ -11,7 +11,7 @@ from dmacal.core.compatibility import matched
 from dmacal.core.data.configs import read_configs
 from dmacal.core.data.exchange import write_exchange
 from dmacal.core.data.measurements import Measurements, roles_of
-from dmacal.core.estimate.drift import remove_drift
+from dmacal.core.estimate.drift import as_fitted
 from dmacal.core.files import PathLike, require_writable
 from dmacal.core.metrics import Accuracy, accuracy
 from dmacal.core.model import Model
@@ -36,12 +36,6 @@ class PredictResult:
     resolved: str | None
     R: Complex = field(repr=False)
     T: Complex = field(repr=False)
-
-
-def as_fitted(model: Model, data: Measurements) -> Measurements:
-    """The data with its cables' drift taken out as it was for the model, if the model was fitted to this run."""
-    drift = model.info.get("drift")
-    return remove_drift(data, drift["anchor_time_s"])[0] if drift else data
 
 
 def score(model: PathLike | Model, data: PathLike | Measurements, *, track: bool = True) -> ScoreResult:

@@ -15,9 +15,9 @@ from dmacal.actors.rig import VERSION
 from dmacal.actors.rig_file import parse_rig, rig_text
 from dmacal.actors.simulators.bench import SimulatedBench
 from dmacal.core.arrays import Real
-from dmacal.core.cavity import probe_grid
 from dmacal.core.errors import InputError
 from dmacal.core.files import PathLike, atomic_write, require_writable
+from dmacal.core.grid import probe_grid
 from dmacal.core.twin import Twin, make_twin, with_noise
 
 _HEADING = "# A simulated bench. These addresses answer only while it is being served.\n"

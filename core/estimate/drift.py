@@ -11,6 +11,7 @@ import numpy as np
 from dmacal.core.arrays import Complex, Real, power
 from dmacal.core.data.measurements import Measurements, distinct
 from dmacal.core.estimate.repeats import odd_repeats
+from dmacal.core.model import Model
 
 _SIGNIFICANT = 4.0  # what the phases explain, over what they would explain of pure noise
 
@@ -84,3 +85,9 @@ def looks_like_drift(measured: Complex, predicted: Complex) -> bool:
     phases = cable_phases(measured, predicted)
     phases = phases - phases.mean(axis=0)
     return len(phases) > 50 and bool((phases[1:] * phases[:-1]).sum() > 0.4 * (phases**2).sum())
+
+
+def as_fitted(model: Model, data: Measurements) -> Measurements:
+    """The data with its cables' drift taken out as it was for the model, if the model was fitted to this run."""
+    drift = model.info.get("drift")
+    return remove_drift(data, drift["anchor_time_s"])[0] if drift else data

@@ -1,23 +1,25 @@
 """The estimation methods by name."""
 
-from importlib import import_module
 from typing import Any
 
 from dmacal.core.arrays import Progress, no_progress
 from dmacal.core.data.measurements import Measurements
 from dmacal.core.errors import InputError
-from dmacal.core.estimate.phases import METHODS, Phase1
+from dmacal.core.estimate import adam, lm, uncoupled
+from dmacal.core.estimate.phases import Phase1
 from dmacal.core.network import Multiport
+
+_METHODS = {"lm": lm, "adam": adam, "uncoupled": uncoupled}
 
 
 def require_method(method: str) -> None:
-    if method not in METHODS:
-        raise InputError(f"There is no method {method!r}. Choose from {', '.join(METHODS)}.")
+    if method not in _METHODS:
+        raise InputError(f"There is no method {method!r}. Choose from {', '.join(_METHODS)}.")
 
 
 def _module(method: str) -> Any:
     require_method(method)
-    return import_module(f"dmacal.core.estimate.{method}")  # late, because adam loads torch
+    return _METHODS[method]
 
 
 def phase1(

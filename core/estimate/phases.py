@@ -4,8 +4,6 @@ from dataclasses import dataclass, field
 
 from dmacal.core.network import Multiport
 
-METHODS = ("lm", "adam", "uncoupled")
-
 
 @dataclass(frozen=True, eq=False)
 class Phase1:

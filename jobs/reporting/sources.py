@@ -13,13 +13,13 @@ from dmacal.core.compatibility import matched
 from dmacal.core.data.manifest import MANIFEST, SEGMENT_GLOB
 from dmacal.core.data.measurements import Measurements, distinct
 from dmacal.core.errors import InputError
+from dmacal.core.estimate.drift import as_fitted
 from dmacal.core.files import PathLike
 from dmacal.core.metrics import Accuracy, accuracy
 from dmacal.core.model import Model
 from dmacal.core.model_file import read_model
 from dmacal.jobs.ablation_folder import read_study_table
 from dmacal.jobs.loading import load_data, load_model, model_label
-from dmacal.jobs.scoring import as_fitted
 
 # "other": the model names different data, so whether its fit saw these rows cannot be told.
 RowKind = Literal["test", "training", "other"]

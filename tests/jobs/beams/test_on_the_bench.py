@@ -9,9 +9,9 @@ import pytest
 
 from dmacal.actors.rig_file import read_rig
 from dmacal.core.beamform.experiment import read_experiment
-from dmacal.core.cavity import probe_grid
 from dmacal.core.data.store import write_folder
 from dmacal.core.errors import InputError
+from dmacal.core.grid import probe_grid
 from dmacal.core.model_file import save_model
 from dmacal.core.network import Multiport
 from dmacal.core.twin import make_twin
