@@ -18,13 +18,14 @@ from dmacal.core.errors import DmacalError, InputError
 PathLike = str | os.PathLike[str]
 
 
-def require_writable(path: PathLike, *, force: bool, inputs: Iterable[PathLike] = ()) -> Path:
+def require_writable(path: PathLike, *, force: bool, inputs: Iterable[object] = ()) -> Path:
     """Refuse an output file that is in the way or cannot be made. Call it before the work, not after.
 
-    Not even `force` replaces one of the job's own `inputs`.
+    Not even `force` replaces one of the job's own `inputs`. Those that are not paths are passed over.
     """
     target = Path(path)
-    if target.is_file() and any(Path(given).exists() and target.samefile(given) for given in inputs):
+    named = (Path(given) for given in inputs if isinstance(given, str | os.PathLike))
+    if target.is_file() and any(given.exists() and target.samefile(given) for given in named):
         raise InputError(f"{target} is an input of this command, and would be lost. Choose another name to write.")
     if target.is_dir():
         raise InputError(f"{target} is a folder. Name a file to write.")

@@ -1,17 +1,15 @@
 """The model file: an .npz of plain arrays and one JSON text."""
 
 import json
-import zipfile
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dmacal.core.errors import InputError
-from dmacal.core.files import PathLike, atomic_write, npz_header, read_npz, require_writable
+from dmacal.core.files import PathLike, atomic_write, npz_header, read_npz
 from dmacal.core.model import Model
 from dmacal.core.network import Multiport
+from dmacal.core.outputs import output_path
 
 FORMAT, VERSION = "dmacal-model", 1
 _BLOCKS = (("FF", "FM"), ("MF", "MM"), ("GF", "GM"))
@@ -29,21 +27,10 @@ def model_arrays(model: Model) -> dict[str, Any]:
     return arrays
 
 
-def model_path(path: PathLike, *, force: bool) -> Path:
-    """Where a model may be written. Not even `force` puts one in the place of measurements."""
-    target = require_writable(path, force=force)
-    with suppress(zipfile.BadZipFile, OSError), zipfile.ZipFile(target) as archive:
-        if "configs.npy" in archive.namelist():
-            raise InputError(f"{target} holds measurements, which would be lost. Choose another name for the model.")
-    if target.exists() and (target.name == "manifest.json" or target.suffix == ".arrows"):
-        raise InputError(f"{target} is part of a measurement folder. Choose another name for the model.")
-    return target
-
-
 def save_model(model: Model, path: PathLike, *, force: bool = False) -> None:
     """Write a model file, whole or not at all."""
     header = json.dumps({"format": FORMAT, "version": VERSION, "info": model.info})
-    with atomic_write(model_path(path, force=force)) as file:
+    with atomic_write(output_path(path, force=force)) as file:
         np.savez(file, header=np.array(header), **model_arrays(model))
 
 

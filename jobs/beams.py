@@ -38,7 +38,7 @@ def beamform(
     return `(score, x)`. `fixed` maps elements, from 1, to the states in which they stay. `search` is
     "descent" or "tabu"; by default, the one that suits the objective. `out` also saves the beam as Parquet and CSV.
     """
-    paths = None if out is None else table_paths(out, force=force)
+    paths = None if out is None else table_paths(out, force=force, inputs=[model])
     fitted = usable_model(model)
     network = fitted.at(frequency_hz)
     request = make_request(

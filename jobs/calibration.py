@@ -20,7 +20,8 @@ from dmacal.core.estimate.start import about_reference, swapped_loads
 from dmacal.core.estimate.summary import summarise
 from dmacal.core.files import PathLike
 from dmacal.core.model import Model
-from dmacal.core.model_file import model_path, save_model
+from dmacal.core.model_file import save_model
+from dmacal.core.outputs import output_path
 from dmacal.jobs.fit_tasks import Settings, fit_frequencies
 from dmacal.jobs.loading import load_data, load_model, model_label
 from dmacal.jobs.tracking import Record, log, prepare, require_model_name
@@ -72,7 +73,7 @@ def fit(
     restarts = (ADAM_RESTARTS if method == "adam" else 1) if restarts is None else restarts
     if restarts < 1 or seed < 0:
         raise InputError(f"--restarts is {restarts} and --seed is {seed}; they must be at least 1 and 0.")
-    path = _ready(out, name, track, force)
+    path = _ready(out, name, track, force, [data])
     measured = load_data(data)
     began = time.perf_counter()
     training = _training(measured)
@@ -100,7 +101,7 @@ def refresh(
     force: bool = False,
 ) -> FitResult:
     """Refit the radiated field alone to a new scan, which may be on another grid. The model of R stays as it is."""
-    path = _ready(out, name, track, force)
+    path = _ready(out, name, track, force, [model, data])
     old, measured = load_model(model), load_data(data)
     began = time.perf_counter()
     training = _training(measured)
@@ -120,9 +121,9 @@ def refresh(
     return _deliver("refresh", fresh, path, name, track)
 
 
-def _ready(out: PathLike | None, name: str, track: bool, force: bool) -> Path | None:
+def _ready(out: PathLike | None, name: str, track: bool, force: bool, inputs: list[object]) -> Path | None:
     require_model_name(name)
-    path = None if out is None else model_path(out, force=force)
+    path = None if out is None else output_path(out, force=force, inputs=inputs)
     if track:
         prepare()
     return path

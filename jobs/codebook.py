@@ -2,7 +2,7 @@
 
 import tempfile
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -65,7 +65,7 @@ def make_codebook(
     Each is the beam that `beamform` gives with the same options. `out` names the Parquet and CSV files.
     """
     started = time.perf_counter()
-    paths = None if out is None else table_paths(out, force=force)
+    paths = None if out is None else table_paths(out, force=force, inputs=[model, pairs])
     fitted = usable_model(model)
     network = fitted.at(frequency_hz)
     shared_nulls = [null + 1 for null in locate(fitted, nulls, "null")]
@@ -77,7 +77,7 @@ def make_codebook(
     if pairs is None:
         _mention_unscanned(fitted)
     requests = []
-    for row in [Row("", [user], []) for user in spare] if pairs is None else _rows(pairs, paths or ()):
+    for row in [Row("", [user], []) for user in spare] if pairs is None else _rows(pairs):
         with in_file(row.where):
             own_nulls = [null for null in row.nulls if null not in shared_nulls]
             requests.append(make_request(fitted, users=row.users, nulls=[*shared_nulls, *own_nulls], **options))
@@ -108,15 +108,13 @@ def _mention_unscanned(model: Model) -> None:
         warn(f"The model has no field at position {numbered(unknown)}, so the codebook has no beam there.")
 
 
-def _rows(pairs: PathLike | Iterable[Iterable[Position]], outputs: Sequence[Path]) -> list[Row]:
+def _rows(pairs: PathLike | Iterable[Iterable[Position]]) -> list[Row]:
     if isinstance(pairs, Iterable) and not isinstance(pairs, str):
         listed = list(pairs)
         if not listed or not all(isinstance(users, Iterable) for users in listed):
             raise InputError("Give the pairs as a list of lists of users, such as [(1, 2), (1, 3)].")
         return [Row(f"Pair {number}", list(users), []) for number, users in enumerate(listed, 1)]
     rows, unused = read_pairs(pairs)
-    if any(path.exists() and path.samefile(pairs) for path in outputs):
-        raise InputError(f"The results would replace the table of pairs, {pairs}. Choose another name for --out.")
     if unused:
         say(f"These columns of {pairs} were not used: {', '.join(unused)}.")
     return rows

@@ -110,7 +110,10 @@ def run_experiment(
     folder = run if out is None else Path(out)
     if folder is None:
         raise InputError("Name a folder for the experiment's record and figure with --out.")
-    record, figure = (require_writable(folder / name, force=force or out is None) for name in (RECORD, FIGURE))
+    inputs = [source, rig, data, uncoupled]
+    record, figure = (
+        require_writable(folder / name, force=force or out is None, inputs=inputs) for name in (RECORD, FIGURE)
+    )
     named = run / "model.npz" if run else source
     coupled = usable_model(named)
     if coupled.info.get("method") == "uncoupled":

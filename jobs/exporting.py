@@ -1,7 +1,6 @@
 """Measurements, predictions and models out, in the format that the file's extension names."""
 
 import json
-import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -25,6 +24,7 @@ from dmacal.core.files import PathLike, atomic_write, require_writable
 from dmacal.core.frequencies import at_frequencies, frequency_subset
 from dmacal.core.model import Model
 from dmacal.core.model_file import model_arrays, save_model
+from dmacal.core.outputs import array_names, exchange_path
 from dmacal.jobs.console import progress_bar
 from dmacal.jobs.loading import load_data, load_model
 
@@ -62,7 +62,7 @@ def export(
             "with no extension for Touchstone files."
         )
     if suffix in _ARRAY_FILES:
-        require_writable(target, force=force)
+        require_writable(target, force=force, inputs=[source])
     if not isinstance(source, Measurements | Model) and target.resolve() == Path(source).resolve():
         raise InputError(f"{target} is what you are exporting. Choose another name.")
     loaded, notes, resolved = _load(source), list[str](), None
@@ -82,11 +82,8 @@ def _load(source: PathLike | Measurements | Model) -> Measurements | Model:
         return source
     if Path(source).suffix.lower() in (".mat", ".parquet") and Path(source).is_file():
         raise InputError(f"{source} is not a measurement folder, an .npz or a model. Use `dmacal import` first.")
-    try:
-        with zipfile.ZipFile(source) as archive:
-            is_model = "header.npy" in archive.namelist() and "configs.npy" not in archive.namelist()
-    except (OSError, zipfile.BadZipFile):  # load_data says what is wrong
-        is_model = str(source).startswith("models:")
+    names = array_names(source)  # of a damaged file there are none, and load_data says what is wrong
+    is_model = str(source).startswith("models:") or ("header" in names and "configs" not in names)
     return load_model(source) if is_model else load_data(source)
 
 
@@ -136,7 +133,7 @@ def _export_data(data: Measurements, target: Path, force: bool, notes: list[str]
     if not data.complete:
         notes.append(f"{data.source} is unfinished. These are its {len(data.configs)} sweeps so far.")
     if suffix == ".npz":
-        write_exchange(data, target)
+        write_exchange(data, exchange_path(target, force=force, simulated=data.simulated))
     elif suffix == ".mat":
         write_mat(matlab_arrays(data), target)
     elif suffix == ".parquet":

@@ -12,9 +12,10 @@ from dmacal.core.data.configs import read_configs
 from dmacal.core.data.exchange import write_exchange
 from dmacal.core.data.measurements import Measurements, roles_of
 from dmacal.core.estimate.drift import as_fitted
-from dmacal.core.files import PathLike, require_writable
+from dmacal.core.files import PathLike
 from dmacal.core.metrics import Accuracy, accuracy
 from dmacal.core.model import Model
+from dmacal.core.outputs import exchange_path
 from dmacal.jobs.console import warn
 from dmacal.jobs.loading import load_data, load_model, model_label
 from dmacal.jobs.tracking import Record, log
@@ -66,8 +67,7 @@ def predict(
 ) -> PredictResult:
     """R and T for configurations: an array, an .npz with `configs`, or a text table. `out` gets an exchange file."""
     source = configs if isinstance(configs, str | Path) else None
-    inputs = [given for given in (model, source) if isinstance(given, str | Path)]
-    path = None if out is None else require_writable(out, force=force, inputs=inputs)
+    path = None if out is None else exchange_path(out, force=force, inputs=[model, source], simulated=True)
     fitted = load_model(model)
     if fitted.info.get("verdict") == "failed":
         warn(f"the verdict on {model_label(model)} is 'failed', so its predictions are not to be trusted.")

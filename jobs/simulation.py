@@ -16,8 +16,9 @@ from dmacal.actors.rig_file import parse_rig, rig_text
 from dmacal.actors.simulators.bench import SimulatedBench
 from dmacal.core.arrays import Real
 from dmacal.core.errors import InputError
-from dmacal.core.files import PathLike, atomic_write, require_writable
+from dmacal.core.files import PathLike, atomic_write
 from dmacal.core.grid import probe_grid
+from dmacal.core.outputs import output_path
 from dmacal.core.twin import Twin, make_twin, with_noise
 
 _HEADING = "# A simulated bench. These addresses answer only while it is being served.\n"
@@ -33,7 +34,7 @@ class Simulation:
 
 def init(out: PathLike = "rig.toml", *, force: bool = False) -> Path:
     """Write a commented rig file, to be edited."""
-    with atomic_write(require_writable(out, force=force)) as file:
+    with atomic_write(output_path(out, force=force)) as file:
         file.write(files("dmacal.actors").joinpath("rig_template.toml").read_bytes())
     return Path(out)
 
@@ -70,7 +71,7 @@ def simulate(
             raise InputError(f"There is no simulated {kind} {name!r}. Choose from {', '.join(BUILT_IN[kind])}.")
     if not (min(snr_r_db, snr_t_db) > -100 and np.isfinite(drift_deg_per_hour)) or np.isnan(snr_r_db + snr_t_db):
         raise InputError("The noise and the drift must be numbers, such as --snr-r-db 50; inf turns the noise off.")
-    path = None if out is None else require_writable(out, force=force)
+    path = None if out is None else output_path(out, force=force, inputs=[touchstone])
     if touchstone is not None:
         from dmacal.core.touchstone_antenna import touchstone_antenna
 

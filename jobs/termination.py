@@ -6,9 +6,10 @@ from pathlib import Path
 
 from dmacal.core.errors import InputError
 from dmacal.core.feeds import REFLECTIONS, terminate_feeds
-from dmacal.core.files import PathLike, require_writable
+from dmacal.core.files import PathLike
 from dmacal.core.model import Model
 from dmacal.core.model_file import save_model
+from dmacal.core.outputs import output_path
 from dmacal.jobs.loading import load_model, model_label
 
 
@@ -34,8 +35,7 @@ def terminate(
     track: bool = True,
 ) -> TerminateResult:
     """The model that remains when these feeds, numbered from 1, end in ideal loads at the calibration plane."""
-    inputs = [] if isinstance(model, Model) else [model]
-    path = None if out is None else require_writable(out, force=force, inputs=inputs)
+    path = None if out is None else output_path(out, force=force, inputs=[model])
     ends = {"open": list(map(int, open)), "short": list(map(int, short)), "matched": list(map(int, matched))}
     named = [feed for feeds in ends.values() for feed in feeds]
     if not named:

@@ -16,14 +16,15 @@ from dmacal.core.files import PathLike, atomic_write, require_writable
 FORMAT, VERSION = "dmacal-beams", 1
 
 
-def table_paths(out: PathLike, *, force: bool) -> tuple[Path, Path]:
+def table_paths(out: PathLike, *, force: bool, inputs: Sequence[object] = ()) -> tuple[Path, Path]:
     """The Parquet and the CSV file that `out` stands for, once both may be written."""
     stem = Path(out)
     if stem.is_dir() or os.fspath(out).endswith(("/", os.sep)):
         stem /= "codebook"
     elif stem.suffix.lower() in (".parquet", ".csv"):
         stem = stem.with_suffix("")
-    return require_writable(f"{stem}.parquet", force=force), require_writable(f"{stem}.csv", force=force)
+    parquet, text = (require_writable(f"{stem}.{kind}", force=force, inputs=inputs) for kind in ("parquet", "csv"))
+    return parquet, text
 
 
 def write_beams(beams: Sequence[Beam], paths: tuple[Path, Path], settings: dict[str, Any]) -> None:

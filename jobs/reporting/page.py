@@ -2,7 +2,6 @@
 
 import base64
 import hashlib
-import os
 import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -16,6 +15,7 @@ from markupsafe import Markup, escape
 from dmacal.core.data.measurements import Measurements
 from dmacal.core.files import PathLike, atomic_write, require_writable
 from dmacal.core.model import Model
+from dmacal.core.outputs import output_path
 from dmacal.jobs import tracking
 from dmacal.jobs.console import progress_bar, warn
 from dmacal.jobs.reporting import summary
@@ -63,9 +63,8 @@ def report(
     """
     path = Path(folder)
     page = Path(out or (path.with_name(f"{path.stem}-report.html") if path.is_file() else path / "report.html"))
-    inputs = [given for given in (path, model, data, test) if isinstance(given, str | os.PathLike)]
-    inputs += [file for pattern in _RUN_FILES for file in path.glob(pattern)]
-    require_writable(page, force=force or _is_ours(page), inputs=inputs)
+    inputs = [path, model, data, test, *(file for pattern in _RUN_FILES for file in path.glob(pattern))]
+    output_path(page, force=force or _is_ours(page), inputs=inputs)
     files = {(name, kind): Path(figures, f"{name}.{kind}") for name in SECTIONS for kind in ("pdf", "svg") if figures}
     for file in files.values():
         require_writable(file, force=force)

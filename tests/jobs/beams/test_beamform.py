@@ -188,7 +188,7 @@ def test_pairs_give_one_row_each_in_both_files(dmacal, saved, tmp_path, records)
     assert records[0].params["resolved"] == json.loads(table.schema.metadata[b"dmacal"])["resolved"] == "models:/m/3"
 
     assert "exists already" in dmacal(*words, tmp_path / "book").err
-    assert "would replace the table" in dmacal(*words, tmp_path / "pairs", "--force").err
+    assert "pairs.csv is an input of this command" in dmacal(*words, tmp_path / "pairs", "--force").err
     (tmp_path / "pairs.csv").write_text("user_1,user_2\n6,1\n2,7\n")
     assert "pairs.csv, line 3: A user's position number is 7" in dmacal(*words, tmp_path / "other").err
 
