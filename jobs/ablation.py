@@ -68,7 +68,7 @@ def ablate(
     )
     require_feasible(study.training)
     if "adam" in names:
-        adam.require_usable(study.training)
+        adam.require_usable(study.training.states, study.training.source)
     about = {
         "data_sha256": study.training.digest(),
         "test_sha256": study.test.digest(),

@@ -15,9 +15,11 @@ from dmacal.core.files import PathLike
 from dmacal.core.model import Model
 from dmacal.core.network import Multiport
 from dmacal.core.plan import random_configs
-from dmacal.jobs.beams import described, log_run, origin, prepare_log, settings, usable_model
+from dmacal.jobs import tracking
+from dmacal.jobs.beams import described, settings
 from dmacal.jobs.bench import connected, open_rig
 from dmacal.jobs.console import progress_bar, warn
+from dmacal.jobs.loading import model_params, usable_model
 from dmacal.jobs.rig_match import mention_mixed, rig_frequency, rig_positions
 
 _PROBES = 5  # random configurations, measured beside the beam to judge the model
@@ -85,7 +87,8 @@ def apply(
         positions = request.objective.users + request.nulls if described_rig.positions else ()
         places = rig_positions(described_rig, fitted, positions)
         mention_mixed(described_rig, fitted)
-        prepare_log(track)
+        if track:
+            tracking.prepare()
         with progress_bar("Searching") as progress:
             beam = find_beam(network, request, progress)
         configs = np.vstack([_probes(network, request), beam.config])
@@ -98,10 +101,9 @@ def apply(
     if result.advice:
         warn(result.advice)
     if track:
-        params = origin(model, fitted) | settings(request, frequency_hz) | described(beam)
-        log_run(
-            "apply", params | {"rig": rig, "simulated": result.simulated, "changed": result.changed}, _metrics(result)
-        )
+        params = model_params(model, fitted) | settings(request, frequency_hz) | described(beam)
+        params |= {"rig": rig, "simulated": result.simulated, "changed": result.changed}
+        tracking.log(tracking.Record("apply", params, _metrics(result)))
     return result
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from dmacal.core.beamform.beam import Beam, config_text, find_beam
@@ -11,8 +10,9 @@ from dmacal.core.beamform.objectives import Focus, OwnFunction
 from dmacal.core.beamform.request import Position, Request, make_request
 from dmacal.core.files import PathLike
 from dmacal.core.model import Model
-from dmacal.jobs.console import progress_bar, warn
-from dmacal.jobs.loading import load_model
+from dmacal.jobs import tracking
+from dmacal.jobs.console import progress_bar
+from dmacal.jobs.loading import model_params, usable_model
 
 
 def beamform(
@@ -52,31 +52,18 @@ def beamform(
         search=search,
         seed=seed,
     )
-    prepare_log(track)
+    if track:
+        tracking.prepare()
     with progress_bar("Searching") as progress:
         beam = replace(find_beam(network, request, progress), resolved=fitted.info.get("resolved"))
-    asked = origin(model, fitted) | settings(request, frequency_hz)
+    asked = model_params(model, fitted) | settings(request, frequency_hz)
     if paths:
         write_beams([beam], paths, asked)
     if track:
         metrics = {"weakest_intensity": min(beam.intensity, default=None), "reflection_db": beam.reflection_db}
         metrics |= {"score": beam.score, "seconds": beam.seconds}
-        log_run("beamform", asked | described(beam), metrics, paths or ())
+        tracking.log(tracking.Record("beamform", asked | described(beam), metrics, artifacts=paths or ()))
     return beam
-
-
-def usable_model(model: PathLike | Model) -> Model:
-    """The model, after a warning if its own fit did not trust it."""
-    fitted = load_model(model)
-    if fitted.info.get("verdict") == "failed":
-        reasons = " ".join(fitted.info.get("reasons") or ())
-        warn(f"The model's verdict is failed, so the antenna may not do what it predicts. {reasons}".strip())
-    return fitted
-
-
-def origin(source: PathLike | Model, model: Model) -> dict[str, Any]:
-    """How the model was named, and the registered version that this resolved to."""
-    return {"model": None if isinstance(source, Model) else str(source), "resolved": model.info.get("resolved")}
 
 
 def settings(request: Request, frequency_hz: float | None) -> dict[str, Any]:
@@ -97,17 +84,3 @@ def described(beam: Beam) -> dict[str, Any]:
     """A beam as MLflow's parameters."""
     signal = [[value.real, value.imag] for value in beam.x.tolist()]
     return {"users": beam.users, "nulls": beam.nulls, "config": config_text(beam.config), "x": signal}
-
-
-def prepare_log(track: bool) -> None:
-    """Let MLflow load while the work goes on."""
-    if track:
-        from dmacal.jobs.tracking import prepare
-
-        prepare()
-
-
-def log_run(name: str, params: dict[str, Any], metrics: dict[str, Any], artifacts: Iterable[Path] = ()) -> None:
-    from dmacal.jobs.tracking import Record, log
-
-    log(Record(name, params=params, metrics=metrics, artifacts=list(artifacts)))

@@ -69,10 +69,8 @@ def fit(
     It is saved as `out`, and registered under `name` unless its verdict is "failed". Several restarts or frequencies
     run as Ray tasks. With `toggles=False` the fit starts from the random configurations alone.
     """
-    require_method(method)
-    restarts = (ADAM_RESTARTS if method == "adam" else 1) if restarts is None else restarts
-    if restarts < 1 or seed < 0:
-        raise InputError(f"--restarts is {restarts} and --seed is {seed}; they must be at least 1 and 0.")
+    require_options(method, restarts, seed)
+    restarts = restarts or (ADAM_RESTARTS if method == "adam" else 1)
     path = _ready(out, name, track, force, [data])
     measured = load_data(data)
     began = time.perf_counter()
@@ -119,6 +117,14 @@ def refresh(
     info["seconds"] = time.perf_counter() - began
     fresh = Model(tuple(one.network for one in judged), old.frequency_hz, measured.positions_m, info)
     return _deliver("refresh", fresh, path, name, track)
+
+
+def require_options(method: str, restarts: int | None, seed: int) -> None:
+    require_method(method)
+    if restarts is not None and restarts < 1:
+        raise InputError(f"--restarts is {restarts}; it must be at least 1.")
+    if seed < 0:
+        raise InputError(f"--seed is {seed}; it cannot be negative.")
 
 
 def _ready(out: PathLike | None, name: str, track: bool, force: bool, inputs: list[object]) -> Path | None:

@@ -10,6 +10,7 @@ from dmacal.core.estimate.start import about_reference
 from dmacal.core.estimate.toggles import toggles_present
 from dmacal.core.files import PathLike
 from dmacal.core.stability import stability_db
+from dmacal.jobs import tracking
 from dmacal.jobs.loading import load_data
 
 GAMMAS = ("gamma_a_r", "gamma_a_t", "gamma_b_r", "gamma_b_t", "gamma_c", "gamma_d")
@@ -75,7 +76,6 @@ def least(result: CheckResult, gamma: str) -> float | None:
 
 
 def _log(result: CheckResult, data: Measurements) -> str | None:
-    from dmacal.jobs.tracking import Record, log
 
     metrics = {f"least_{gamma}": least(result, gamma) for gamma in GAMMAS}
     metrics |= {
@@ -88,4 +88,4 @@ def _log(result: CheckResult, data: Measurements) -> str | None:
     ]
     params = {"data": data.source, "data_sha256": data.digest(), "simulated": data.simulated}
     tags = {"suspect_elements": ",".join(map(str, result.suspect_elements))}
-    return log(Record("check", params=params, metrics=metrics, history=history, tags=tags)).run_id
+    return tracking.log(tracking.Record("check", params=params, metrics=metrics, history=history, tags=tags)).run_id

@@ -20,9 +20,12 @@ from dmacal.core.errors import InputError, in_file, numbered
 from dmacal.core.files import PathLike
 from dmacal.core.model import Model
 from dmacal.core.network import Multiport
-from dmacal.jobs.beams import log_run, origin, prepare_log, settings, usable_model
+from dmacal.jobs import tracking
+from dmacal.jobs.beams import settings
 from dmacal.jobs.cluster import cluster_address
 from dmacal.jobs.console import progress_bar, say, warn
+from dmacal.jobs.loading import model_params, usable_model
+from dmacal.jobs.tasks import map_tasks
 
 _BATCH = 8  # searches in one task: long beside Ray's overhead, and short enough to share out evenly
 
@@ -81,9 +84,10 @@ def make_codebook(
         with in_file(row.where):
             own_nulls = [null for null in row.nulls if null not in shared_nulls]
             requests.append(make_request(fitted, users=row.users, nulls=[*shared_nulls, *own_nulls], **options))
-    prepare_log(track)
+    if track:
+        tracking.prepare()
     beams = _search_all(network, requests, address)
-    seconds, asked = time.perf_counter() - started, origin(model, fitted) | settings(common, frequency_hz)
+    seconds, asked = time.perf_counter() - started, model_params(model, fitted) | settings(common, frequency_hz)
     asked["search"] = " and ".join(sorted({request.search for request in requests}))
     if paths:
         write_beams(beams, paths, asked)
@@ -128,7 +132,6 @@ def _search_all(network: Multiport, requests: list[Request], address: str | None
     batches = [requests[start : start + _BATCH] for start in range(0, len(requests), _BATCH)]
     if len(batches) == 1 and not cluster_address(address):
         return _search_batch(network, requests)  # one task would gain nothing from starting Ray
-    from dmacal.jobs.tasks import map_tasks
 
     found: dict[int, list[Beam]] = {}
     tasks = map_tasks(_search_batch, network.referenced, batches, address=address)
@@ -149,4 +152,4 @@ def _log(beams: list[Beam], paths: tuple[Path, Path] | None, asked: dict[str, An
         if paths is None:
             paths = table_paths(folder, force=False)
             write_beams(beams, paths, asked)
-        log_run("codebook", asked, metrics, paths)
+        tracking.log(tracking.Record("codebook", asked, metrics, artifacts=paths))

@@ -16,13 +16,13 @@ from dmacal.core.beamform.request import Position, known_positions, locate, make
 from dmacal.core.errors import InputError
 from dmacal.core.files import PathLike, atomic_write, require_writable
 from dmacal.core.model import Model
-from dmacal.jobs.beams import log_run, origin, prepare_log, usable_model
+from dmacal.jobs import tracking
 from dmacal.jobs.bench import Bench, connected, open_rig
+from dmacal.jobs.calibration import fit
 from dmacal.jobs.console import progress_bar, say
-from dmacal.jobs.loading import load_data, load_model
+from dmacal.jobs.loading import load_data, load_model, model_params, usable_model
 from dmacal.jobs.rig_match import frequency_of, mention_mixed, rig_frequency, rig_positions
-
-RECORD, FIGURE = "focusing.npz", "focusing.png"
+from dmacal.jobs.run_folder import BENCHMARK, FOCUSING, FOCUSING_FIGURE, MODEL, keep_earlier
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +76,7 @@ def focusing_experiment(
     It measures at the users' positions and at `extra_positions` more; None gives full maps. A broadband model is
     taken at its middle frequency unless another is named.
     """
-    record = require_writable(Path(out, RECORD) if Path(out).is_dir() else out, force=force)
+    record = require_writable(Path(out, FOCUSING) if Path(out).is_dir() else out, force=force)
     prepared = _prepare(bench.rig, coupled, uncoupled, (), (), extra_positions, frequency_hz, seed)
     result = _measure(bench, prepared, record)
     save_experiment(result.experiment, record, force=True)
@@ -105,16 +105,17 @@ def run_experiment(
     it is a model, with the `uncoupled` model or the `data` to fit that to.
     """
     run = Path(source) if not isinstance(source, Model) and Path(source).is_dir() else None
-    if run and not (run / "model.npz").exists():
-        raise InputError(f"{run} has no model.npz. Name the folder of a `dmacal run`, or a model and its --data.")
+    if run and not (run / MODEL).exists():
+        raise InputError(f"{run} has no {MODEL}. Name the folder of a `dmacal run`, or a model and its --data.")
     folder = run if out is None else Path(out)
     if folder is None:
         raise InputError("Name a folder for the experiment's record and figure with --out.")
     inputs = [source, rig, data, uncoupled]
     record, figure = (
-        require_writable(folder / name, force=force or out is None, inputs=inputs) for name in (RECORD, FIGURE)
+        require_writable(folder / name, force=force or out is None, inputs=inputs)
+        for name in (FOCUSING, FOCUSING_FIGURE)
     )
-    named = run / "model.npz" if run else source
+    named = run / MODEL if run else source
     coupled = usable_model(named)
     if coupled.info.get("method") == "uncoupled":
         raise InputError(f"{named} is itself the uncoupled benchmark. Name the model that it should be compared with.")
@@ -127,17 +128,18 @@ def run_experiment(
         benchmark = _benchmark(run, data, uncoupled, frequency_of(coupled, _frequency(coupled, frequency_hz)), seed)
         users = () if user is None else (user,)
         prepared = _prepare(described, coupled, benchmark, users, pair, extra_positions, frequency_hz, seed)
-        prepare_log(track)
+        if track:
+            tracking.prepare()
         with connected(described, address) as bench:
             result = _measure(bench, prepared, record)
             if not force:
-                _set_aside([record, figure])
+                keep_earlier([record, figure])
             save_experiment(result.experiment, record, force=True)
     _draw(result.experiment, figure)
     if track:
-        params = origin(named, coupled) | {"rig": rig, "seed": seed, "simulated": result.simulated}
+        params = model_params(named, coupled) | {"rig": rig, "seed": seed, "simulated": result.simulated}
         params["users"] = [case.users for case in result.cases[::2]]
-        log_run("experiment", params, _metrics(result), [record, figure])
+        tracking.log(tracking.Record("experiment", params, _metrics(result), artifacts=[record, figure]))
     return replace(result, figure=figure, resolved=coupled.info.get("resolved"))
 
 
@@ -152,13 +154,11 @@ def _benchmark(
 ) -> Model:
     if uncoupled is not None:
         return load_model(uncoupled)
-    if data is None and run and (run / "uncoupled.npz").exists():
-        return load_model(run / "uncoupled.npz")
+    if data is None and run and (run / BENCHMARK).exists():
+        return load_model(run / BENCHMARK)
     source = data or run
     if source is None:
         raise InputError("The experiment needs the uncoupled model too. Give --data to fit it to, or --uncoupled.")
-    from dmacal.jobs.calibration import fit
-
     say("Fitting the uncoupled model.")
     measurements = load_data(source)
     nearest = int(np.argmin(np.nan_to_num(abs(measurements.frequency_hz - frequency_hz))))
@@ -221,18 +221,6 @@ def _measure(bench: Bench, prepared: _Prepared, record: Path) -> Focusing:
     weakest = [outcome.measured.min() for outcome in outcomes]
     gain_db = list(map(power_db, weakest[::2], weakest[1::2]))
     return Focusing(outcomes, gain_db, len(t), len(data.configs), data.simulated, record, prepared.experiment)
-
-
-def _set_aside(paths: list[Path]) -> None:
-    """Keep an earlier experiment's files, under the first number that is free."""
-    for number in itertools.count(1):
-        kept = {path: path.with_stem(f"{path.stem}-{number}") for path in paths}
-        if not any(name.exists() for name in kept.values()):
-            break
-    for path, name in kept.items():
-        if path.exists():
-            path.rename(name)
-            say(f"The earlier {path.name} is kept as {name}.")
 
 
 def _draw(experiment: Experiment, path: Path) -> None:

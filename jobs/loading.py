@@ -1,12 +1,14 @@
 """DATA and MODEL, as every job takes them."""
 
 from pathlib import Path
+from typing import Any
 
 from dmacal.core.data.exchange import read_exchange
 from dmacal.core.data.measurements import Measurements
 from dmacal.core.files import PathLike
 from dmacal.core.model import Model
 from dmacal.core.model_file import read_model
+from dmacal.jobs.console import warn
 
 
 def load_data(data: PathLike | Measurements) -> Measurements:
@@ -32,5 +34,19 @@ def load_model(model: PathLike | Model) -> Model:
 
 
 def model_label(model: PathLike | Model) -> str:
-    """How messages and records name a model."""
+    """How messages name a model."""
     return "the model" if isinstance(model, Model) else str(model)
+
+
+def usable_model(model: PathLike | Model) -> Model:
+    """The model, after a warning if its own fit did not trust it."""
+    fitted = load_model(model)
+    if fitted.info.get("verdict") == "failed":
+        reasons = " ".join(fitted.info.get("reasons") or ())
+        warn(f"The model's verdict is failed, so the antenna may not do what it predicts. {reasons}".strip())
+    return fitted
+
+
+def model_params(source: PathLike | Model, model: Model) -> dict[str, Any]:
+    """For a record: how the model was named, and the registered version that this resolved to."""
+    return {"model": None if isinstance(source, Model) else str(source), "resolved": model.info.get("resolved")}

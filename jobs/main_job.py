@@ -1,6 +1,5 @@
 """`run`: measure, check, fit, score, register, focus, verify on the bench, and report."""
 
-import itertools
 import json
 import time
 from dataclasses import dataclass, field
@@ -8,22 +7,21 @@ from pathlib import Path
 
 from dmacal.core.data.measurements import Measurements
 from dmacal.core.errors import InputError
-from dmacal.core.estimate.methods import require_method
+from dmacal.core.estimate import adam
 from dmacal.core.files import PathLike, atomic_write
 from dmacal.core.model import Model
 from dmacal.jobs import tracking
 from dmacal.jobs.acquisition import acquire_on, plan_for
 from dmacal.jobs.bench import Bench, connected, open_rig
-from dmacal.jobs.calibration import FitResult, fit
+from dmacal.jobs.calibration import FitResult, fit, require_options
 from dmacal.jobs.checking import check
 from dmacal.jobs.console import say
-from dmacal.jobs.experiment import RECORD, Focusing, focusing_experiment
+from dmacal.jobs.experiment import Focusing, focusing_experiment
 from dmacal.jobs.loading import load_data
 from dmacal.jobs.reporting.page import report
 from dmacal.jobs.results import plain
+from dmacal.jobs.run_folder import BENCHMARK, FOCUSING, FOCUSING_FIGURE, MODEL, REPORT, SUMMARY, keep_earlier
 from dmacal.jobs.scoring import score
-
-MODEL, BENCHMARK, SUMMARY = "model.npz", "uncoupled.npz", "run.json"
 
 
 @dataclass(frozen=True)
@@ -69,7 +67,7 @@ def run(
     Called again after an interruption, it resumes. `force` sets the folder aside and starts again.
     """
     began, folder = time.perf_counter(), Path(out)
-    require_method(method)
+    require_options(method, restarts, seed)
     tracking.require_model_name(name)
     if plan == "refresh" or tests == 0:
         raise InputError("`run` needs toggles and test sweeps. For other plans, use `dmacal acquire`.")
@@ -77,6 +75,8 @@ def run(
         raise InputError(f"{folder} holds a finished run. Choose another folder, or pass --force to set it aside.")
     with open_rig(rig) as described:
         plan_for(described, plan, random=random, scans=scans, tests=tests, seed=seed)  # refused before anything moves
+        if method == "adam":
+            adam.require_usable(described.states, str(described.file))
         if track:
             tracking.prepare()
         say(f"Connecting to the {'simulated ' * described.simulated}bench.")
@@ -85,7 +85,8 @@ def run(
                 bench, out=folder, plan=plan, random=random, scans=scans, tests=tests, seed=seed, force=force
             )
             say(f"{acquired.sweeps} sweeps are stored in {folder}. Fitting.")
-            _keep_earlier_results(folder)
+            # An interrupted run, or the user, may have left files with these names.
+            keep_earlier([folder / name for name in (MODEL, BENCHMARK, FOCUSING, FOCUSING_FIGURE, REPORT)])
             data = load_data(folder)
             suspects = check(data, track=track).suspect_elements
             fitted = fit(data, out=folder / MODEL, method=method, restarts=restarts, seed=seed, name=name, track=track)
@@ -116,13 +117,6 @@ def run(
     if track:
         _log(result, folder, {"plan": plan, "method": method, "seed": seed, "data_sha256": data.digest()})
     return result
-
-
-def _keep_earlier_results(folder: Path) -> None:
-    """An interrupted run, or the user, may have left files with these names."""
-    for path in (folder / name for name in (MODEL, BENCHMARK, RECORD) if (folder / name).exists()):
-        names = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(1))
-        say(f"The earlier {path.name} is kept as {path.rename(next(name for name in names if not name.exists()))}.")
 
 
 def _focus(bench: Bench, data: Measurements, model: Model, folder: Path, seed: int) -> Focusing | None:

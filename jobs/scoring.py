@@ -17,7 +17,7 @@ from dmacal.core.metrics import Accuracy, accuracy
 from dmacal.core.model import Model
 from dmacal.core.outputs import exchange_path
 from dmacal.jobs.console import warn
-from dmacal.jobs.loading import load_data, load_model, model_label
+from dmacal.jobs.loading import load_data, load_model, model_label, model_params, usable_model
 from dmacal.jobs.tracking import Record, log
 
 
@@ -48,10 +48,10 @@ def score(model: PathLike | Model, data: PathLike | Measurements, *, track: bool
     tested = as_fitted(fitted, measured).for_testing()
     figures = asdict(accuracy(matched(fitted, tested, model_label(model)), tested))
     if rows == "training":
-        warn(f"the model was fitted to {measured.source}, so these figures flatter it. Score it on other measurements.")
+        warn(f"The model was fitted to {measured.source}, so these figures flatter it. Score it on other measurements.")
     result = ScoreResult(**figures, rows=rows, simulated=measured.simulated, resolved=fitted.info.get("resolved"))
     if track:
-        params = {"model": result.resolved or model_label(model), "data_source": measured.source, "data_sha256": digest}
+        params = model_params(model, fitted) | {"data_source": measured.source, "data_sha256": digest}
         metrics = {name: value for name, value in figures.items() if name.endswith(("_db", "_r", "_t"))}
         log(Record("score", params=params | {"rows": rows}, metrics=metrics))
     return result
@@ -68,9 +68,7 @@ def predict(
     """R and T for configurations: an array, an .npz with `configs`, or a text table. `out` gets an exchange file."""
     source = configs if isinstance(configs, str | Path) else None
     path = None if out is None else exchange_path(out, force=force, inputs=[model, source], simulated=True)
-    fitted = load_model(model)
-    if fitted.info.get("verdict") == "failed":
-        warn(f"the verdict on {model_label(model)} is 'failed', so its predictions are not to be trusted.")
+    fitted = usable_model(model)
     table = fitted.valid_configs(
         np.asarray(configs) if source is None else read_configs(source, elements=fitted.elements)
     )
@@ -93,6 +91,6 @@ def predict(
         write_exchange(predicted, path)
     resolved = fitted.info.get("resolved")
     if track:
-        log(Record("predict", params={"model": resolved or model_label(model), "configurations": len(table)}))
+        log(Record("predict", params=model_params(model, fitted) | {"configurations": len(table)}))
     frequency = 0 if len(fitted.networks) == 1 else slice(None)
     return PredictResult(len(table), path, resolved, r[:, frequency], t[:, frequency])

@@ -10,7 +10,8 @@ from dmacal.core.files import PathLike
 from dmacal.core.model import Model
 from dmacal.core.model_file import save_model
 from dmacal.core.outputs import output_path
-from dmacal.jobs.loading import load_model, model_label
+from dmacal.jobs import tracking
+from dmacal.jobs.loading import load_model, model_params
 
 
 @dataclass(frozen=True)
@@ -56,8 +57,5 @@ def terminate(
     result = TerminateResult(reduced, path, kept, full.info.get("resolved"))
     if not track:
         return result
-    from dmacal.jobs.tracking import Record, log
-
-    source = result.resolved or model_label(model)
-    record = Record("terminate", params=ends | {"model": source}, artifacts=[path] if path else [])
-    return replace(result, run_id=log(record).run_id)
+    record = tracking.Record("terminate", params=ends | model_params(model, full), artifacts=[path] if path else [])
+    return replace(result, run_id=tracking.log(record).run_id)

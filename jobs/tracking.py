@@ -17,9 +17,6 @@ from dmacal.core.files import PathLike
 from dmacal.core.model_file import read_model
 from dmacal.jobs.console import say, warn
 from dmacal.jobs.mlflow_io import backlog, link, settings
-from dmacal.jobs.mlflow_io.settings import tracking_uri
-
-__all__ = ["Logged", "Record", "Synced", "log", "prepare", "require_model_name", "sync", "tracking_uri"]
 
 _RETRY_AFTER_S = 120.0  # a command that logs several records waits for a dead server once
 _failed_at: dict[tuple[str, Path], float] = {}
@@ -73,7 +70,7 @@ def log(record: Record) -> Logged:
     except (DmacalError, OSError, TypeError, ValueError) as error:
         warn(f"The {record.name} results were not logged to MLflow: {error}")
         return Logged(None, None)
-    store = tracking_uri(), settings.home()
+    store = settings.tracking_uri(), settings.home()
     if time.monotonic() - _failed_at.get(store, -math.inf) < _RETRY_AFTER_S:
         say(f"MLflow failed a moment ago, so it was not tried for {record.name}. {_keep(request)}")
         return Logged(None, None)

@@ -15,12 +15,12 @@ from dmacal.core.extras import require_torch
 from dmacal.core.network import Multiport
 
 
-def require_usable(data: Measurements) -> None:
+def require_usable(states: int, source: str) -> None:
     """Refuse, without loading torch, what this method cannot fit here."""
-    if data.states > 2:
+    if states > 2:
         raise InputError(
-            f"{data.source} has elements of {data.states} states, but --method adam is the published method, which "
-            "knows only two. Use --method lm."
+            f"{source} has elements of {states} states, but --method adam is the published method, which knows "
+            "only two. Use --method lm."
         )
     require_torch("--method adam")
 
@@ -34,7 +34,7 @@ def fit_phase1(
     watch: Callable[[Multiport], bool] | None = None,
 ) -> Phase1:
     """Steps 1.1 to 1.3, from one random start. `watch` sees the network at each validation, and stops it with True."""
-    require_usable(data)
+    require_usable(data.states, data.source)
     r0, delta = toggle_changes(data)
     training, validation = split_random(data, seed)
     from dmacal.core.estimate.adam_descent import Proxy, descend

@@ -22,6 +22,7 @@ from dmacal.jobs.reporting import summary
 from dmacal.jobs.reporting.drawing import house_style, render
 from dmacal.jobs.reporting.sections import SECTIONS, sections
 from dmacal.jobs.reporting.sources import Sources, gather
+from dmacal.jobs.run_folder import REPORT
 
 _SIGNATURE = b'<meta name="generator" content="dmacal '
 _RUN_FILES = ("*.npz", "*.json", "*.arrows", "*.parquet", "ablation/*.parquet")
@@ -62,7 +63,7 @@ def report(
     every figure as PDF and SVG. A broadband model is drawn at `frequency_hz`, by default the middle one.
     """
     path = Path(folder)
-    page = Path(out or (path.with_name(f"{path.stem}-report.html") if path.is_file() else path / "report.html"))
+    page = Path(out or (path.with_name(f"{path.stem}-report.html") if path.is_file() else path / REPORT))
     inputs = [path, model, data, test, *(file for pattern in _RUN_FILES for file in path.glob(pattern))]
     output_path(page, force=force or _is_ours(page), inputs=inputs)
     files = {(name, kind): Path(figures, f"{name}.{kind}") for name in SECTIONS for kind in ("pdf", "svg") if figures}
@@ -89,7 +90,7 @@ def report(
     run_id = None
     if track:
         params = {"folder": path.absolute(), "model": sources.model_name or None, "simulated": sources.simulated}
-        params["data_sha256"] = sources.data.digest() if sources.data else None
+        params |= {"resolved": resolved, "data_sha256": sources.data.digest() if sources.data else None}
         record = tracking.Record("report", params, zetas, tags={"verdict": verdict}, artifacts=[page])
         run_id = tracking.log(record).run_id
     left_out = {section["name"]: section["reason"] for section in drawn if "reason" in section}

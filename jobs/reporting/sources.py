@@ -20,6 +20,7 @@ from dmacal.core.model import Model
 from dmacal.core.model_file import read_model
 from dmacal.jobs.ablation_folder import read_study_table
 from dmacal.jobs.loading import load_data, load_model, model_label
+from dmacal.jobs.run_folder import BENCHMARK, FOCUSING, MODEL
 
 # "other": the model names different data, so whether its fit saw these rows cannot be told.
 RowKind = Literal["test", "training", "other"]
@@ -70,8 +71,8 @@ def gather(
     if data is None and (path.is_file() or (path / MANIFEST).exists() or any(path.glob(SEGMENT_GLOB))):
         data = path
     measured, tested = (None if source is None else load_data(source) for source in (data, test))
-    if model is None and (path / "model.npz").exists():
-        model = path / "model.npz"
+    if model is None and (path / MODEL).exists():
+        model = path / MODEL
     name = path.resolve().name
     tables = [file for file in (path / "ablation" / "ablation.parquet", path / "ablation.parquet") if file.exists()]
     if model is None:
@@ -90,8 +91,8 @@ def gather(
             raise InputError(f"The measurements lack {frequency_hz:.9g} Hz. Choose another --frequency-hz.")
     sources = Sources(name, fitted, fitted.info.get("resolved", given), measured, trial, shown)
     optional = (
-        ("benchmark", path / "uncoupled.npz", read_model),
-        ("focusing", path / "focusing.npz", read_experiment),
+        ("benchmark", path / BENCHMARK, read_model),
+        ("focusing", path / FOCUSING, read_experiment),
         *(("ablation", table, _read_ablation) for table in tables[:1]),
     )
     found: dict[str, Any] = {}

@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+from dmacal.core.errors import InputError
 from dmacal.core.twin import make_twin
 from dmacal.jobs import acquire, load_model, run
 from dmacal.jobs.simulation import simulated_rig
@@ -30,10 +31,12 @@ def test_a_run_goes_on_from_stored_sweeps_and_keeps_what_it_finds(ray, tmp_path)
     with simulated_rig(twin, tmp_path / "rig.toml"):
         acquire(tmp_path / "rig.toml", out=tmp_path / "lab", plan="guided")
         (tmp_path / "lab/model.npz").write_text("mine")
+        (tmp_path / "lab/report.html").write_text("my page")
         result = run(tmp_path / "rig.toml", out=tmp_path / "lab", plan="guided", track=False)
     assert result.zeta_r_db > 51.8
     assert result.zeta_t_db > 40
     assert (tmp_path / "lab/model-1.npz").read_text() == "mine"
+    assert (tmp_path / "lab/report-1.html").read_text() == "my page"
 
 
 def test_a_failed_run_without_a_probe_still_reports(dmacal, ray, tmp_path):
@@ -42,3 +45,11 @@ def test_a_failed_run_without_a_probe_still_reports(dmacal, ray, tmp_path):
     assert outcome.status == 1
     assert "too few configurations" in outcome.out
     assert "too few configurations" in (tmp_path / "lab/report.html").read_text()
+
+
+@pytest.mark.parametrize(("options", "message"), [({"method": "adam"}, "4 states"), ({"restarts": 0}, "--restarts")])
+def test_what_the_fit_would_refuse_is_refused_before_measuring(tmp_path, options, message):
+    with simulated_rig(make_twin(feeds=2, elements=4, states=4, grid=(1, 1)), tmp_path / "rig.toml") as sim:
+        with pytest.raises(InputError, match=message):
+            run(tmp_path / "rig.toml", out=tmp_path / "lab", track=False, **options)
+        assert sim.busy_s == 0

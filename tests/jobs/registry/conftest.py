@@ -13,7 +13,8 @@ from pathlib import Path
 import pytest
 
 from dmacal.core.model_file import save_model
-from dmacal.jobs.tracking import Record, log, tracking_uri
+from dmacal.jobs.mlflow_io.settings import tracking_uri
+from dmacal.jobs.tracking import Record, log
 
 
 @pytest.fixture

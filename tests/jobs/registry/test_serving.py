@@ -11,7 +11,8 @@ import requests
 
 from dmacal.core.model_file import save_model
 from dmacal.core.twin import make_twin
-from dmacal.jobs.tracking import Record, log, tracking_uri
+from dmacal.jobs.mlflow_io.settings import tracking_uri
+from dmacal.jobs.tracking import Record, log
 
 CONFIG = [1, 0, 0, 1, 1, 0, 1, 0]
 AT = {"frequency_hz": 19.1e9}

@@ -13,6 +13,7 @@ import pytest
 
 from dmacal.jobs import tracking
 from dmacal.jobs.mlflow_io import backlog, link, settings
+from dmacal.jobs.mlflow_io.settings import tracking_uri
 from dmacal.jobs.registry import fetch_model, list_models
 from dmacal.jobs.tracking import Logged, Record, log
 
@@ -70,7 +71,7 @@ def test_a_record_arrives_whole_and_quietly(client, name, tmp_path, monkeypatch,
 def test_a_notebooks_own_run_is_left_alone(client, name, monkeypatch):
     import mlflow
 
-    monkeypatch.setenv("MLFLOW_TRACKING_URI", tracking.tracking_uri())
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", tracking_uri())
     experiment = client.create_experiment(name)
     with mlflow.start_run(experiment_id=experiment) as mine:
         logged = log(Record("fit", metrics={"z": 1}))
@@ -108,7 +109,7 @@ def test_two_commands_make_one_store_together(tmp_path):
 def test_a_relative_store_is_made_absolute(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MLFLOW_TRACKING_URI", "sqlite:///runs/my.db?timeout=9")
-    assert tracking.tracking_uri() == f"sqlite:///{tmp_path}/runs/my.db?timeout=9"
+    assert tracking_uri() == f"sqlite:///{tmp_path}/runs/my.db?timeout=9"
 
 
 @pytest.mark.parametrize(

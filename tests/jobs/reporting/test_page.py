@@ -15,12 +15,13 @@ from dmacal.core.network import Multiport
 from dmacal.core.plan import make_plan
 from dmacal.core.twin import make_twin
 from dmacal.jobs.ablation_folder import open_study
+from dmacal.jobs.mlflow_io.settings import tracking_uri
 from dmacal.jobs.reporting import comparison, page, sections
 from dmacal.jobs.reporting.figures_model import matrix_figure
 from dmacal.jobs.reporting.page import report
 from dmacal.jobs.reporting.sections import SECTIONS
 from dmacal.jobs.reporting.sources import gather
-from dmacal.jobs.tracking import Record, log, tracking_uri
+from dmacal.jobs.tracking import Record, log
 
 
 def text_of(path):
