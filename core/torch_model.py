@@ -56,10 +56,6 @@ class TorchModel(torch.nn.Module):
         r, t = (rows[:, :feeds] + rows[:, feeds:] @ waves for rows in (self.s[:feeds], radiating))
         return r, t
 
-    def to_network(self) -> Multiport:
-        """The present parameters, as the rest of dmacal takes them."""
-        return Multiport(self.s.numpy(force=True).astype(complex), self.loads.numpy(force=True).astype(complex))
-
     def _per_element(self, values: torch.Tensor) -> torch.Tensor:
         if values.shape[-1:] != (self.elements,):
             raise InputError(f"The shape is {tuple(values.shape)}, but its last axis must be {self.elements} elements.")

@@ -36,7 +36,7 @@ def touchstone_antenna(
         )
     sweep = read_touchstone(path)
     with in_file(path):
-        driven, listening = port_indices(sweep.ports, feeds, probes)
+        driven, listening = port_indices(sweep.ports, feeds, probes, "--feed-ports and --probe-ports")
         elements = [index for index in range(len(sweep.ports)) if index not in driven + listening]
         if not elements:
             raise InputError(f"all its {len(sweep.ports)} ports are feeds or probes. Leave some to be the elements.")

@@ -29,7 +29,6 @@ _MOST_BYTES = 2 << 30  # of the simulated antenna's matrices
 class Simulation:
     text: str  # of the rig file
     rig: Path | None  # where that was written
-    twin: Twin
 
 
 def init(out: PathLike = "rig.toml", *, force: bool = False) -> Path:
@@ -91,7 +90,7 @@ def simulate(
         truth = make_twin(**sizes, grid=grid, frequency_hz=frequencies, seed=seed).truth
     twin = with_noise(truth, snr_r_db=snr_r_db, snr_t_db=snr_t_db, drift_deg_per_hour=drift_deg_per_hour)
     with simulated_rig(twin, path, analyser=analyser, stage=stage, real_time=real_time, seed=seed) as sim:
-        yield Simulation(_HEADING + rig_text(rig_tables(twin, sim)), path, twin)
+        yield Simulation(_HEADING + rig_text(rig_tables(twin, sim)), path)
 
 
 def _require_sweep(frequency_hz: Real, subject: str) -> None:

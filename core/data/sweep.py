@@ -75,15 +75,17 @@ def require_sound(frequency_hz: Real, s: Complex) -> None:
         raise InputError("its frequencies are out of order. Sort the rows by rising frequency.")
 
 
-def port_indices(ports: Sequence[int], feeds: Sequence[int], probes: Sequence[int]) -> tuple[list[int], list[int]]:
-    """Where the feeds and the probes are among a file's port numbers."""
+def port_indices(
+    ports: Sequence[int], feeds: Sequence[int], probes: Sequence[int], options: str = "--feeds and --probes"
+) -> tuple[list[int], list[int]]:
+    """Where the feeds and the probes are among a file's port numbers. `options` are those that named them."""
     named = [*feeds, *probes]
     for port in named:
         if named.count(port) > 1:
             raise InputError(f"port {port} is named twice. A port is one feed or one probe.")
         if port not in ports:
             listed = f"1 to {len(ports)}" if ports[-1] == len(ports) > 2 else ", ".join(map(str, ports))
-            raise InputError(f"there is no port {port}; its ports are {listed}. Check --feeds and --probes.")
+            raise InputError(f"there is no port {port}; its ports are {listed}. Check {options}.")
     if not feeds:
         raise InputError("no port is left as a feed. Name the feeds with --feeds.")
     return [ports.index(port) for port in feeds], [ports.index(port) for port in probes]

@@ -7,6 +7,7 @@ import numpy as np
 
 from dmacal.core.arrays import Complex, Ints
 from dmacal.core.beamform.beam import Beam, config_text, power_db
+from dmacal.jobs.cli.printing import aligned
 
 if TYPE_CHECKING:
     from dmacal.jobs.applying import Applied
@@ -36,7 +37,7 @@ def codebook_text(book: "Codebook") -> str:
     else:
         rows = zip(book.users, book.intensity, book.config, strict=True)
         table = [[_listed(users), _levels(values), config_text(config)] for users, values, config in rows]
-        lines = [*_aligned([["users", "dB", "configuration"], *table]), *lines]
+        lines = [*aligned([["users", "dB", "configuration"], *table]), *lines]
         lines.append("Add --out NAME to save them, with their feed signals, as Parquet and CSV.")
     return "\n".join(lines + _version(book.resolved))
 
@@ -55,7 +56,7 @@ def applied_text(result: "Applied") -> str:
         table.append(["Reflected", f"{result.reflection_db:.2f}", f"{result.measured_reflection_db:.2f}", ""])
     accuracy = f"R to {result.accuracy_r_db:.1f} dB"
     accuracy += "" if result.accuracy_t_db is None else f" and T to {result.accuracy_t_db:.1f} dB"
-    lines = [*_aligned(table), f"The model {'is STALE' if result.stale else 'holds'}: it predicts {accuracy}."]
+    lines = [*aligned(table), f"The model {'is STALE' if result.stale else 'holds'}: it predicts {accuracy}."]
     lines += [*_setting(result.config, result.x), "The configuration is latched, and RF is off."]
     return "\n".join(lines + _version(result.resolved))
 
@@ -69,7 +70,7 @@ def focusing_text(result: "Focusing") -> str:
         f"{gain:.2f} dB for {who}" for gain, who in zip(result.gain_db, ("one user", "two"), strict=False)
     )
     lines = [f"{_bench(result.simulated)}: {result.sweeps} sweeps at {result.measured_positions} positions."]
-    lines += [*_aligned(table), f"Modelling the coupling gained {gains}."]
+    lines += [*aligned(table), f"Modelling the coupling gained {gains}."]
     lines.append(f"Saved as {result.record}" + (f", with the maps in {result.figure}." if result.figure else "."))
     return "\n".join(lines + _version(result.resolved))
 
@@ -95,8 +96,3 @@ def _listed(positions: Iterable[int]) -> str:
 
 def _levels(intensities: Iterable[float]) -> str:
     return ", ".join(f"{power_db(value):.2f}" for value in intensities)
-
-
-def _aligned(table: list[list[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]

@@ -1,22 +1,57 @@
-"""The entry point: loads the commands, and turns errors into a message and an exit status."""
+"""The entry point: lists the commands, and turns errors into a message and an exit status."""
 
 import json
-import pkgutil
 import sys
-from collections.abc import Sequence
-from importlib import import_module
+from collections.abc import Callable, Sequence
+
+import typer
 
 from dmacal.core.errors import DmacalError, InputError
-from dmacal.jobs.cli import commands
-from dmacal.jobs.cli.app import app
+from dmacal.jobs.cli.commands import beams, bench, calibrate, files, registry, report, run, studies
 
-for module in pkgutil.iter_modules(commands.__path__):
-    import_module(f"{commands.__name__}.{module.name}")
+# By panel, in the order of --help.
+_COMMANDS: dict[str, dict[str, Callable[..., None]]] = {
+    "Start here": {"run": run.run},
+    "Measure": {"init": bench.init, "simulate": bench.simulate, "doctor": bench.doctor, "acquire": bench.acquire},
+    "Calibrate": {
+        "check": studies.check,
+        "fit": calibrate.fit,
+        "refresh": calibrate.refresh,
+        "score": calibrate.score,
+        "ablate": studies.ablate,
+        "report": report.report_command,
+    },
+    "Use a model": {
+        "predict": calibrate.predict,
+        "beamform": beams.beamform,
+        "apply": beams.apply,
+        "experiment": beams.experiment,
+        "terminate": studies.terminate,
+    },
+    "Files": {"import": files.import_, "export": files.export, "sync": registry.sync_command},
+}
 
 
-@app.callback()
-def _root() -> None:
-    pass
+def _application() -> typer.Typer:
+    top = typer.Typer(
+        help="Calibrate a programmable antenna: measure it, fit a multiport-network model, predict and focus.",
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    for panel, commands in _COMMANDS.items():
+        for name, command in commands.items():
+            top.command(name, rich_help_panel=panel)(command)
+    models = typer.Typer(help="List the registered models, and choose the champion.", no_args_is_help=True)
+    models.command("list")(registry.list_command)
+    models.command("promote")(registry.promote_command)
+    models.command("rollback")(registry.rollback_command)
+    top.add_typer(models, name="models", rich_help_panel="Use a model")
+    return top
+
+
+app = _application()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

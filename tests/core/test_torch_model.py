@@ -40,7 +40,8 @@ def test_parameters_can_be_trained_and_taken_back(network):
     config = np.array([[1, 2, 0, 1]])
     module(config)[0].abs().square().sum().backward()
     torch.optim.SGD(module.parameters(), lr=0.05).step()
-    assert np.linalg.norm(module.to_network().reflect(config)) < 0.95 * np.linalg.norm(network.reflect(config))
+    trained = Multiport(module.s.numpy(force=True), module.loads.numpy(force=True))
+    assert np.linalg.norm(trained.reflect(config)) < 0.95 * np.linalg.norm(network.reflect(config))
 
 
 @pytest.mark.parametrize("states", [[0, 1, 0], [0, 1, 2.5, 0], [0, -1, 0, 0], [0, np.nan, 0, 0]])

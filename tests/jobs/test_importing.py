@@ -58,7 +58,7 @@ def test_by_default_files_are_in_natural_order_and_every_port_is_a_feed(dmacal, 
 
 def test_ports_positions_and_one_frequency(dmacal, source, out):
     table_with(source, "position,x (mm),role", ",,", "2.0,15,", "1,-5,", "2,15,", "1,-5,test")
-    assert dmacal("import", source, "--out", out, "--feeds", "3,1", "--probe", 2, "--frequency-hz", "2e9").status == 0
+    assert dmacal("import", source, "--out", out, "--feeds", "3,1", "--probes", 2, "--frequency-hz", "2e9").status == 0
     data = read_folder(out)
     assert np.array_equal(data.r[:, 0], S[:, 1, [2, 0]][:, :, [2, 0]])
     assert np.array_equal(data.t[:, 0], S[1:, 1, 1, [2, 0]])

@@ -96,3 +96,10 @@ def test_init_writes_a_rig_and_overwrites_nothing(dmacal, tmp_path, monkeypatch)
     assert dmacal("init").status == dmacal("simulate", "--out", "rig.toml").status == 2
     assert (tmp_path / "rig.toml").read_text() == "mine"
     assert dmacal("init", "--force").status == 0
+
+
+def test_a_port_that_the_file_lacks_is_blamed_on_this_commands_options(dmacal, tmp_path):
+    (tmp_path / "a.s2p").write_text("# GHz S RI R 50\n1 .1 0 .2 0 .2 0 .4 0\n")
+    outcome = dmacal("simulate", "--touchstone", tmp_path / "a.s2p", "--feed-ports", 3, "--loads", "1,-1")
+    assert outcome.status == 2
+    assert "no port 3; its ports are 1, 2. Check --feed-ports" in outcome.err

@@ -7,7 +7,8 @@ from typing import Annotated, Any
 import typer
 
 from dmacal.core.errors import InputError
-from dmacal.jobs.cli.app import Address, Force, Frequency, Json, ModelName, NoTrack, Seed, app, numbers, show
+from dmacal.jobs.cli.options import Address, Force, Frequency, Json, ModelName, NoTrack, RigFile, Seed, numbers
+from dmacal.jobs.cli.printing import show
 
 
 def _repeatable(name: str, metavar: str, text: str) -> Any:
@@ -25,12 +26,8 @@ Objective = Annotated[
 ]
 Restarts = Annotated[int, typer.Option(help="How many random configurations the search starts from.")]
 Search = Annotated[str | None, typer.Option(help="descent or tabu. Default: the one that suits the objective.")]
-RigFile = Annotated[
-    Path | None, typer.Argument(metavar="[RIG]", help="A rig file. Default: the simulated reference antenna.")
-]
 
 
-@app.command(rich_help_panel="Use a model")
 def beamform(
     model: ModelName,
     users: Users = None,
@@ -69,7 +66,6 @@ def beamform(
         show(beam, beam_text(beam), as_json=as_json)
 
 
-@app.command(rich_help_panel="Use a model")
 def apply(
     model: ModelName,
     rig: RigFile = None,
@@ -107,7 +103,6 @@ def apply(
     show(result, applied_text(result), as_json=as_json)
 
 
-@app.command(rich_help_panel="Use a model")
 def experiment(
     source: Annotated[str, typer.Argument(metavar="DIR|MODEL", help="The folder of a run, or a model.")],
     rig: RigFile = None,

@@ -8,19 +8,27 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from dmacal.core.errors import InputError
-from dmacal.jobs.cli.app import Address, Force, Json, Seed, app, numbers, show
+from dmacal.jobs.cli.options import (
+    Address,
+    Force,
+    Json,
+    PlanName,
+    Random,
+    RigFile,
+    Scans,
+    Seed,
+    SetAside,
+    Tests,
+    numbers,
+)
+from dmacal.jobs.cli.printing import show
 
 if TYPE_CHECKING:
     from dmacal.jobs.diagnosis import Diagnosis
 
-PlanName = Annotated[str, typer.Option("--plan", help="fast, paper, guided or refresh.")]
-Random = Annotated[int | None, typer.Option(min=0, help="Random configurations measured without the probe.")]
-Scans = Annotated[int | None, typer.Option(min=0, help="Training configurations at each position.")]
-Tests = Annotated[int | None, typer.Option(min=0, help="Test configurations at each position.")]
 _CAVITY, _SOLVER, _BENCH = "A chaotic cavity", "Or a field solver's network", "The bench"
 
 
-@app.command(rich_help_panel="Measure")
 def init(out: Annotated[str, typer.Option(help="The file to write.")] = "rig.toml", force: Force = False) -> None:
     """Write a commented rig file, to describe your bench in."""
     from dmacal.jobs import simulation
@@ -28,7 +36,6 @@ def init(out: Annotated[str, typer.Option(help="The file to write.")] = "rig.tom
     print(f"Wrote {simulation.init(out, force=force)}. Edit it, then try it with `dmacal doctor`.")
 
 
-@app.command(rich_help_panel="Measure")
 def simulate(
     out: Annotated[str | None, typer.Option(help="Write the rig file here too.")] = None,
     feeds: Annotated[int | None, typer.Option(help="Default: 7.", rich_help_panel=_CAVITY)] = None,
@@ -125,7 +132,6 @@ def _loads(text: str) -> list[complex]:
         raise InputError(f"--loads is {text!r}; give a complex number for each state, such as 0.9,-0.8+0.1j.") from None
 
 
-@app.command(rich_help_panel="Measure")
 def doctor(
     rig: Annotated[str, typer.Argument(metavar="RIG", help="A rig file.")],
     plan: PlanName = "fast",
@@ -173,19 +179,16 @@ def _duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
 
 
-@app.command(rich_help_panel="Measure")
 def acquire(
     out: Annotated[str, typer.Option(help="The measurement folder.")],
-    rig: Annotated[
-        str | None, typer.Argument(metavar="[RIG]", help="A rig file. Default: the simulated reference antenna.")
-    ] = None,
+    rig: RigFile = None,
     plan: PlanName = "fast",
     random: Random = None,
     scans: Scans = None,
     tests: Tests = None,
     seed: Seed = 0,
     address: Address = None,
-    force: Annotated[bool, typer.Option("--force", help="Set the old folder aside, and start again.")] = False,
+    force: SetAside = False,
     as_json: Json = False,
 ) -> None:
     """Measure a plan into a folder. Run again, it resumes."""

@@ -5,19 +5,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from dmacal.jobs.cli.app import Address, Data, Force, Json, ModelName, NoTrack, Seed, app, show
+from dmacal.jobs.cli.options import Address, Data, Force, Json, Method, ModelName, Name, NoTrack, Restarts, Seed
+from dmacal.jobs.cli.printing import in_db, show
 
 if TYPE_CHECKING:
     from dmacal.jobs.calibration import FitResult
 
 ModelOut = Annotated[Path, typer.Option(metavar="MODEL", help="The model file to write.")]
-Method = Annotated[str, typer.Option(help="lm, adam (as published) or uncoupled (the benchmark).")]
-Restarts = Annotated[int | None, typer.Option(min=1, help="Run as Ray tasks. Default: 1, or 10 for adam.")]
-Name = Annotated[str, typer.Option(help="The name under which MLflow registers the model.")]
-
-
-def in_db(value: float | None) -> str:
-    return "unknown" if value is None else f"{value:.1f} dB"
 
 
 def describe_fit(result: "FitResult") -> str:
@@ -44,7 +38,6 @@ def _show_fit(result: "FitResult", as_json: bool) -> None:
         raise typer.Exit(1)
 
 
-@app.command(rich_help_panel="Calibrate")
 def fit(
     data: Data,
     out: ModelOut,
@@ -76,7 +69,6 @@ def fit(
     _show_fit(result, as_json)
 
 
-@app.command(rich_help_panel="Calibrate")
 def refresh(
     model: ModelName,
     data: Data,
@@ -93,7 +85,6 @@ def refresh(
     _show_fit(calibration.refresh(model, data, out=out, seed=seed, name=name, track=not no_track, force=force), as_json)
 
 
-@app.command(rich_help_panel="Calibrate")
 def score(model: ModelName, data: Data, no_track: NoTrack = False, as_json: Json = False) -> None:
     """A model's accuracy on measurements: their test sweeps, if they have any."""
     from dmacal.jobs import scoring
@@ -108,7 +99,6 @@ def score(model: ModelName, data: Data, no_track: NoTrack = False, as_json: Json
     show(result, "\n".join(lines), as_json=as_json)
 
 
-@app.command(rich_help_panel="Use a model")
 def predict(
     model: ModelName,
     configs: Annotated[Path, typer.Argument(metavar="CONFIGS", help="An .npz with `configs`, or a text table.")],

@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 
 from dmacal.core.errors import InputError
-from dmacal.jobs.cli.app import Force, Json, app, numbers, show
+from dmacal.jobs.cli.options import Force, Json, SetAside, numbers
+from dmacal.jobs.cli.printing import show
 
 Frequencies = Annotated[
     str | None, typer.Option("--frequency-hz", metavar="HZ,...", help="Only these frequencies. Default: all.")
@@ -34,7 +35,6 @@ def _count(count: int, one: str, many: str = "") -> str:
     return f"{count} {one if count == 1 else many or one + 's'}"
 
 
-@app.command("import", rich_help_panel="Files")
 def import_(
     source: Annotated[
         Path,
@@ -47,15 +47,9 @@ def import_(
         Path | None, typer.Option(metavar="FILE", help="The folder's table of configurations. Default: configs.csv.")
     ] = None,
     feeds: Annotated[
-        str | None,
-        typer.Option(
-            "--feeds", "--feed-ports", metavar="PORT,...", help="The feeds' ports. Default: all but the probes."
-        ),
+        str | None, typer.Option(metavar="PORT,...", help="The feeds' ports. Default: all but the probes.")
     ] = None,
-    probes: Annotated[
-        str | None,
-        typer.Option("--probes", "--probe", "--probe-ports", metavar="PORT,...", help="The probe's port, or several."),
-    ] = None,
+    probes: Annotated[str | None, typer.Option(metavar="PORT,...", help="The probe's port, or several.")] = None,
     frequency_hz: Frequencies = None,
     elements: Annotated[int | None, typer.Option(help="How many elements there are. Default: as written.")] = None,
     states: Annotated[
@@ -69,7 +63,7 @@ def import_(
     axes: Annotated[
         list[str] | None, typer.Option(metavar="ARRAY=AXES", help="An array's axes, such as R=out,in,sweep.")
     ] = None,
-    force: Force = False,
+    force: SetAside = False,
     as_json: Json = False,
 ) -> None:
     """Turn your own files into a measurement folder."""
@@ -101,7 +95,6 @@ def import_(
     show(result, text, as_json=as_json)
 
 
-@app.command(rich_help_panel="Files")
 def export(
     source: Annotated[
         str,

@@ -4,19 +4,16 @@ from typing import Annotated
 
 import typer
 
-from dmacal.jobs.cli.app import Json, app, show
+from dmacal.jobs.cli.options import Json
+from dmacal.jobs.cli.printing import aligned, show
 
-models = typer.Typer(help="List the registered models, and choose the champion.", no_args_is_help=True)
-app.add_typer(models, name="models", rich_help_panel="Use a model")
-
-Name = Annotated[str, typer.Argument(metavar="NAME", help="The registered model.")]
+Registered = Annotated[str, typer.Argument(metavar="NAME", help="The registered model.")]
 
 
 def _decibels(value: float | None) -> str:
     return "-" if value is None else f"{value:.1f}"
 
 
-@models.command("list")
 def list_command(
     name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Only this model.")] = None, as_json: Json = False
 ) -> None:
@@ -40,16 +37,14 @@ def list_command(
         )
         for found in versions
     ]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    table = "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    table = "\n".join(aligned(rows))
     empty = "No model is registered yet. `dmacal fit` and `dmacal run` register theirs."
     text = f"{table if versions else empty}\nStore: {store_name()}"
     show({"store": store_name(), "versions": versions}, text, as_json=as_json)
 
 
-@models.command("promote")
 def promote_command(
-    name: Name,
+    name: Registered,
     version: Annotated[int, typer.Argument(metavar="VERSION", help="As `models list` shows it.")],
     force: Annotated[bool, typer.Option("--force", help="Promote it even if it is failed or worse.")] = False,
     as_json: Json = False,
@@ -62,8 +57,7 @@ def promote_command(
     show(result, f"models:/{name}@champion is version {version}.{undo}", as_json=as_json)
 
 
-@models.command("rollback")
-def rollback_command(name: Name, as_json: Json = False) -> None:
+def rollback_command(name: Registered, as_json: Json = False) -> None:
     """Undo the last promotion."""
     from dmacal.jobs.registry import rollback
 
@@ -71,7 +65,6 @@ def rollback_command(name: Name, as_json: Json = False) -> None:
     show(result, f"models:/{name}@champion is version {result.champion} again.", as_json=as_json)
 
 
-@app.command("sync", rich_help_panel="Files")
 def sync_command(as_json: Json = False) -> None:
     """Log the records that were kept while MLflow was out of reach."""
     from dmacal.jobs.tracking import sync

@@ -4,10 +4,10 @@ from typing import Annotated
 
 import typer
 
-from dmacal.jobs.cli.app import Force, Frequency, Json, NoTrack, app, show
+from dmacal.jobs.cli.options import Force, Frequency, Json, NoTrack
+from dmacal.jobs.cli.printing import show
 
 
-@app.command("report", rich_help_panel="Calibrate")
 def report_command(
     folder: Annotated[
         str,

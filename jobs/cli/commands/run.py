@@ -4,20 +4,31 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from dmacal.jobs.cli.app import Address, Json, NoTrack, Seed, app, show
-from dmacal.jobs.cli.commands.bench import PlanName, Random, Scans, Tests
-from dmacal.jobs.cli.commands.calibrate import Method, Name, Restarts, describe_fit, in_db
+from dmacal.jobs.cli.commands.calibrate import describe_fit
+from dmacal.jobs.cli.options import (
+    Address,
+    Json,
+    Method,
+    Name,
+    NoTrack,
+    PlanName,
+    Random,
+    Restarts,
+    RigFile,
+    Scans,
+    Seed,
+    SetAside,
+    Tests,
+)
+from dmacal.jobs.cli.printing import in_db, show
 
 if TYPE_CHECKING:
     from dmacal.jobs.main_job import RunResult
 
 
-@app.command(rich_help_panel="Start here")
 def run(
     out: Annotated[str, typer.Option(metavar="DIR", help="The folder for measurements, model and report.")],
-    rig: Annotated[
-        str | None, typer.Argument(metavar="[RIG]", help="A rig file. Default: the simulated reference antenna.")
-    ] = None,
+    rig: RigFile = None,
     plan: PlanName = "fast",
     random: Random = None,
     scans: Scans = None,
@@ -28,7 +39,7 @@ def run(
     name: Name = "dmacal",
     address: Address = None,
     no_track: NoTrack = False,
-    force: Annotated[bool, typer.Option("--force", help="Set the old folder aside, and start again.")] = False,
+    force: SetAside = False,
     as_json: Json = False,
 ) -> None:
     """Measure, check, fit, score, register, focus and report. Run again after an interruption, it resumes."""

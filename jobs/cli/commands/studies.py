@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from dmacal.core.errors import numbered
-from dmacal.jobs.cli.app import Address, Data, Force, Frequency, Json, ModelName, NoTrack, app, numbers, show
+from dmacal.jobs.cli.options import Address, Data, Force, Frequency, Json, ModelName, NoTrack, numbers
+from dmacal.jobs.cli.printing import show
 
 if TYPE_CHECKING:
     from dmacal.jobs.ablation import AblateResult
@@ -15,7 +16,6 @@ if TYPE_CHECKING:
 _ROWS_SHOWN = 60
 
 
-@app.command(rich_help_panel="Calibrate")
 def check(data: Data, as_json: Json = False, no_track: NoTrack = False) -> None:
     """Find faulty elements from their toggles, and tell how stable the bench was."""
     from dmacal.jobs import checking
@@ -44,7 +44,6 @@ def _element_lines(result: "CheckResult") -> list[str]:
         cells = ("-" if value is None else f"{value:.{n}f}" for value, n in zip(values, digits, strict=True))
         return f"{label:<18}" + "".join(f" {cell:>9}" for cell in cells)
 
-    # No Greek here: a Windows pipe cannot always encode it.
     lines.append(f"{'gamma':<18}" + "".join(f" {name:>9}" for name in ("A (R)", "A (T)", "B (R)", "B (T)", "C", "D")))
     for element in result.suspect_elements[:16]:
         lines.append(row(f"element {element}", [getattr(result, gamma)[element - 1] for gamma in GAMMAS]))
@@ -60,7 +59,6 @@ def _stability_line(result: "CheckResult") -> str:
     return f"Stability: at least {result.stability.min_db:.1f} dB over {len(result.stability.db) + 1} monitor sweeps"
 
 
-@app.command(rich_help_panel="Calibrate")
 def ablate(
     data: Data,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The study's folder. Run again, it resumes.")],
@@ -126,7 +124,6 @@ def _grid_lines(result: "AblateResult") -> list[str]:
     return [*lines, f"Table: {result.table}", f"Curves: {result.figure}"]
 
 
-@app.command(rich_help_panel="Use a model")
 def terminate(
     model: ModelName,
     out: Annotated[Path, typer.Option(help="The model file to write.")],

@@ -1,20 +1,11 @@
-"""The application object, and what the commands share: options and printing."""
+"""The arguments and options that several commands take."""
 
-import json
-from typing import Annotated, Any
+from pathlib import Path
+from typing import Annotated
 
 import typer
 
 from dmacal.core.errors import InputError
-from dmacal.jobs.results import plain
-
-app = typer.Typer(
-    help="Calibrate a programmable antenna: measure it, fit a multiport-network model, predict and focus.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
 
 Data = Annotated[str, typer.Argument(metavar="DATA", help="A measurement folder or an exchange .npz.")]
 ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A model file, or models:/NAME@ALIAS.")]
@@ -24,6 +15,17 @@ NoTrack = Annotated[bool, typer.Option("--no-track", help="Log nothing to MLflow
 Seed = Annotated[int, typer.Option(min=0, help="Every random choice follows from it.")]
 Address = Annotated[str | None, typer.Option(help="The Ray cluster to join. Default: RAY_ADDRESS, else a private one.")]
 Frequency = Annotated[float | None, typer.Option("--frequency-hz", help="Which frequency, if there are several.")]
+PlanName = Annotated[str, typer.Option("--plan", help="fast, paper, guided or refresh.")]
+Random = Annotated[int | None, typer.Option(min=0, help="Random configurations measured without the probe.")]
+Scans = Annotated[int | None, typer.Option(min=0, help="Training configurations at each position.")]
+Tests = Annotated[int | None, typer.Option(min=0, help="Test configurations at each position.")]
+Method = Annotated[str, typer.Option(help="lm, adam (as published) or uncoupled (the benchmark).")]
+Restarts = Annotated[int | None, typer.Option(min=1, help="Run as Ray tasks. Default: 1, or 10 for adam.")]
+Name = Annotated[str, typer.Option(help="The name under which MLflow registers the model.")]
+RigFile = Annotated[
+    Path | None, typer.Argument(metavar="[RIG]", help="A rig file. Default: the simulated reference antenna.")
+]
+SetAside = Annotated[bool, typer.Option("--force", help="Set the old folder aside, and start again.")]
 
 
 def numbers(text: str | None, option: str) -> list[int]:
@@ -32,8 +34,3 @@ def numbers(text: str | None, option: str) -> list[int]:
         return [int(part) for part in text.split(",")] if text else []
     except ValueError:
         raise InputError(f"{option} is {text!r}; give whole numbers with commas between, such as 1,4,7.") from None
-
-
-def show(result: Any, text: str, *, as_json: bool) -> None:
-    """Print a command's result on standard output: `result` as JSON, or `text` for people."""
-    print(json.dumps(plain(result)) if as_json else text, flush=True)
