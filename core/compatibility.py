@@ -59,3 +59,9 @@ def _unrelated(model: Model, data: Measurements) -> bool:
     shared = power((ours.conj() * theirs).sum(axis=0)).sum() / max(products.sum(), 1e-300)
     offset = power(predicted.mean(axis=0) - sample.r.mean(axis=0)).mean()
     return bool(shared < 0.15 + 1.5 / len(sample.configs) and offset > 0.5 * power(theirs).mean())
+
+
+def fitted_to(model: Model, data: Measurements) -> bool:
+    """Whether the model records exactly these measurements as its own."""
+    recorded = model.info.get("data")
+    return isinstance(recorded, dict) and recorded.get("sha256") == data.digest()

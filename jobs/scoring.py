@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dmacal.core.arrays import Complex
-from dmacal.core.compatibility import matched
+from dmacal.core.compatibility import fitted_to, matched
 from dmacal.core.data.configs import read_configs
 from dmacal.core.data.exchange import write_exchange
 from dmacal.core.data.measurements import Measurements, roles_of
@@ -42,16 +42,14 @@ class PredictResult:
 def score(model: PathLike | Model, data: PathLike | Measurements, *, track: bool = True) -> ScoreResult:
     """The model's accuracy on the set's test sweeps or, if it has none, on all of it."""
     fitted, measured = load_model(model), load_data(data)
-    digest = measured.digest()
-    same = fitted.info.get("data", {}).get("sha256") == digest
-    rows = "test" if (measured.roles == "test").any() else "training" if same else "all"
+    rows = "test" if (measured.roles == "test").any() else "training" if fitted_to(fitted, measured) else "all"
     tested = as_fitted(fitted, measured).for_testing()
     figures = asdict(accuracy(matched(fitted, tested, model_label(model)), tested))
     if rows == "training":
         warn(f"The model was fitted to {measured.source}, so these figures flatter it. Score it on other measurements.")
     result = ScoreResult(**figures, rows=rows, simulated=measured.simulated, resolved=fitted.info.get("resolved"))
     if track:
-        params = model_params(model, fitted) | {"data_source": measured.source, "data_sha256": digest}
+        params = model_params(model, fitted) | {"data_source": measured.source, "data_sha256": measured.digest()}
         metrics = {name: value for name, value in figures.items() if name.endswith(("_db", "_r", "_t"))}
         log(Record("score", params=params | {"rows": rows}, metrics=metrics))
     return result

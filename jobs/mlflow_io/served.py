@@ -1,4 +1,8 @@
-"""The script inside each registered model. MLflow runs this copy, so it uses only what dmacal keeps stable."""
+"""The script inside each registered model.
+
+MLflow runs an old copy against whichever dmacal is installed. So it imports only public names, and `Model.at`,
+`Model.valid_configs` and `Multiport.respond` must keep working for it.
+"""
 
 import sys
 from importlib.util import find_spec
@@ -39,12 +43,12 @@ class ServedModel(PythonModel):
     def load_context(self, context: PythonModelContext) -> None:
         if find_spec("dmacal") is None:
             sys.path.append(context.artifacts["code"])
-        from dmacal.core.model_file import read_model
+        from dmacal.jobs import load_model
 
-        self.model = read_model(context.artifacts["model"])
+        self.model = load_model(context.artifacts["model"])
 
     def predict(self, context, model_input, params=None):  # type: ignore[no-untyped-def]  # MLflow reads hints as a schema
-        from dmacal.core.errors import InputError
+        from dmacal.core import InputError
 
         answers = []
         for number, request in enumerate(model_input["request"], start=1):
@@ -64,7 +68,7 @@ class ServedModel(PythonModel):
         return answers
 
     def _predict(self, config: Any, positions: Any = None, frequency_hz: float | None = None) -> dict[str, Any]:
-        from dmacal.core.errors import InputError
+        from dmacal.core import InputError
 
         count = self.model.positions
         if wrong := [position for position in _whole(positions) if not 1 <= position <= count]:
@@ -74,7 +78,7 @@ class ServedModel(PythonModel):
         return {"R": _pairs(r[0]), "T": _pairs(t[0])}
 
     def _beamform(self, users: Any, nulls: Any = None, frequency_hz: float | None = None) -> dict[str, Any]:
-        from dmacal.jobs.beams import beamform
+        from dmacal.jobs import beamform
 
         beam = beamform(self.model, users=_whole(users), nulls=_whole(nulls), frequency_hz=frequency_hz, track=False)
         return {"config": _whole(beam.config), "x": _pairs(beam.x), "intensity": np.asarray(beam.intensity).tolist()}

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dmacal.core.compatibility import fitted_to
 from dmacal.core.data.measurements import Measurements, distinct
 from dmacal.core.errors import InputError
 from dmacal.core.estimate import uncoupled
@@ -11,7 +12,7 @@ from dmacal.core.estimate.drift import as_fitted
 from dmacal.core.metrics import Accuracy, accuracy, predict_like
 from dmacal.core.model import Model
 from dmacal.jobs.reporting.figures_model import Compared
-from dmacal.jobs.reporting.sources import Sources, fitted_to
+from dmacal.jobs.reporting.sources import Sources
 
 _EXAMPLE_ENTRIES = 25
 

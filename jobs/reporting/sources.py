@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from dmacal.core.beamform.experiment import Experiment, read_experiment
-from dmacal.core.compatibility import matched
+from dmacal.core.compatibility import fitted_to, matched
 from dmacal.core.data.manifest import MANIFEST, SEGMENT_GLOB
 from dmacal.core.data.measurements import Measurements, distinct
 from dmacal.core.errors import InputError
@@ -102,12 +102,6 @@ def gather(
         except InputError as error:
             sources.faults[part] = str(error)
     return replace(sources, **found)
-
-
-def fitted_to(model: Model, data: Measurements) -> bool:
-    """Whether the model records exactly these measurements as its own."""
-    recorded = model.info.get("data")
-    return isinstance(recorded, dict) and recorded.get("sha256") == data.digest()
 
 
 def _trial(model: Model, name: str, data: Measurements | None, test: Measurements | None) -> Trial | None:

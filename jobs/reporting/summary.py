@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from dmacal.core.compatibility import fitted_to
 from dmacal.core.data.measurements import ROLES
-from dmacal.jobs.reporting.sources import Sources, fitted_to
+from dmacal.jobs.reporting.sources import Sources
 
 MEANINGS = {
     "good": "The model predicts configurations that it was not fitted to, close to the limit that the noise sets.",
