@@ -40,7 +40,8 @@ def marquardt_step(unknowns: Complex, problem: Linearised, trusted: Real, *, rid
         return gradient
 
     def normal(step: Complex) -> Complex:
-        return weighted.normal(step) + ridge * pull(change_of_c(step)) + damping * metric(step)
+        product: Complex = weighted.normal(step) + ridge * pull(change_of_c(step)) + damping * metric(step)
+        return product
 
     def objective(at: Complex, solved: Linearised) -> float:
         return float(solved.errors @ trusted**2 + ridge * power(at[feeds:ports, feeds:]).sum())
