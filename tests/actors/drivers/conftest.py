@@ -71,7 +71,7 @@ class Lab:
 
     def suffer(self, server, driver, fault, after, work, restart):
         """Whether `work` got through the fault. After `restart`, it must get through without it."""
-        silent = fault in ("timeout", "late", "truncated", "reset")
+        silent = fault in ("timeout", "late", "truncated", "reset", "front_panel")
         for seconds in (0.04, 0.5, 5.0, PATIENT_S) if silent else (PATIENT_S,):
             server.inject(fault, after)
             through = self.attempt(driver, work, seconds)
