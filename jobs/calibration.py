@@ -143,6 +143,8 @@ def _training(measured: Measurements) -> Measurements:
         raise InputError(
             f"{measured.source}: R is the same in every sweep, so the elements never switched. Check the controller."
         )
+    if len(training.t) and not training.t.any():
+        raise InputError(f"{measured.source}: T is zero in every sweep. Check the probe's port, or leave T out.")
     return training
 
 

@@ -15,7 +15,7 @@ from dmacal.core.estimate.holdout import held_sweeps
 from dmacal.core.estimate.joint import refine_jointly
 from dmacal.core.estimate.linearised import Rows, linearise
 from dmacal.core.estimate.noise import asymmetry_noise
-from dmacal.core.estimate.outliers import typical_error
+from dmacal.core.estimate.outliers import typical_error, wild
 from dmacal.core.estimate.phases import Phase1
 from dmacal.core.estimate.radiated import fit_radiated
 from dmacal.core.estimate.repeats import odd_repeats
@@ -41,7 +41,7 @@ def fit_phase1(
     """Fit R. `neighbour`, the model at a nearby frequency, is started from if it is the better start. `watch` sees
     the network after every step, and stops the fit by returning true."""
     began = time.perf_counter()
-    odd = odd_repeats(data.r[:, 0], distinct(data.configs)[1])
+    odd = odd_repeats(data.r[:, 0], distinct(data.configs)[1]) | wild(data.r)
     kept_back, rejected, data = held_sweeps(data, seed)[~odd], data.sweeps[odd], data.select(~odd)
     start = uncoupled_network(*uncoupled_responses(data, by_regression=restart % len(_SCHEDULES) == 2))
     configs, index = distinct(data.configs)

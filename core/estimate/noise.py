@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmacal.core.arrays import Complex, power
+from dmacal.core.arrays import Complex, Real, power
 from dmacal.core.data.measurements import Measurements, distinct
 from dmacal.core.estimate.repeats import repeat_noise
 
@@ -23,9 +23,15 @@ def _asymmetry(r: Complex) -> Complex:
     return differences
 
 
+def _by_pair(r: Complex) -> Real:
+    """The asymmetry of each pair of feeds as a variance, from its median over the sweeps."""
+    variances: Real = np.median(power(_asymmetry(r)), axis=0) / np.log(2)
+    return variances
+
+
 def asymmetry_noise(r: Complex) -> float | None:
     """The noise variance that would make R this asymmetric. None for one feed, or if R was symmetrised."""
-    variance = float(np.median(power(_asymmetry(r))) / np.log(2)) if r.shape[-1] > 1 else 0.0
+    variance = float(_by_pair(r).mean()) if r.shape[-1] > 1 else 0.0
     return variance if variance > 1e-12 * r.var(axis=0).mean() else None
 
 
@@ -33,7 +39,8 @@ def reflection_noise(data: Measurements, unseen_errors: Complex) -> Noise:
     """From repeats and from the asymmetry of R. `unseen_errors` are a model's errors on rows that it has not seen.
 
     A non-reciprocal device is asymmetric too, which would pass for noise and flatter the model. So the asymmetry
-    counts only if nothing else shows that the noise is lower: repeats, the toggles, or the errors' symmetric part.
+    counts only if nothing else shows that the noise is lower: repeats, the toggles, most pairs of feeds, or the
+    errors' symmetric part.
     """
     r = data.r[:, 0]
     repeated = repeat_noise(r, distinct(data.configs)[1])
@@ -41,6 +48,8 @@ def reflection_noise(data: Measurements, unseen_errors: Complex) -> Noise:
     if asymmetry is None:
         return Noise(repeated)
     bounds = [] if repeated is None else [repeated]
+    if (usual := float(np.median(_by_pair(r)))) > 1e-12 * r.var(axis=0).mean():
+        bounds.append(usual)
     toggled = _asymmetry(r[np.count_nonzero(data.configs, axis=1) <= 1])
     if toggled.size >= 40 and len(toggled) >= 10:
         bounds.append(float(toggled.var(axis=0, ddof=1).mean()))

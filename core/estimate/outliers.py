@@ -2,20 +2,27 @@
 
 import numpy as np
 
-from dmacal.core.arrays import Real
+from dmacal.core.arrays import Bools, Complex, Real
 from dmacal.core.estimate.linearised import Linearised
 
 REJECT_ABOVE = 100.0  # a squared residual this many times the usual one
 _DOUBT_ABOVE = 15.0
 
 
-def surprise(problem: Linearised, least_usual: float = 1e-30) -> Real:
+def wild(values: Complex) -> Bools:
+    """The sweeps that are a thousand times larger than most, such as an analyser's filler for a point not measured."""
+    sizes = abs(values).reshape(len(values), -1).max(axis=1)
+    found: Bools = sizes > 1000 * np.quantile(sizes, 0.9, method="lower")
+    return found
+
+
+def surprise(problem: Linearised, least_usual: float = 0.0) -> Real:
     """Each row's squared residual over the usual one. A resonant configuration is allowed more, as it is touchier."""
     errors = problem.errors / np.maximum(1, problem.strength) ** 2
     errors[np.isnan(errors)] = np.inf
     # Sparse configurations fit well long before the others do, so "usual" is taken above the median.
     rank = int(0.7 * (len(errors) - 1))
-    ratios: Real = errors / max(float(np.partition(errors, rank)[rank]), least_usual)
+    ratios: Real = errors / max(float(np.partition(errors, rank)[rank]), least_usual, 1e-30)
     return ratios
 
 

@@ -13,6 +13,7 @@ from dmacal.core.estimate.holdout import held_scans, held_sweeps
 from dmacal.core.estimate.joint import refine_jointly
 from dmacal.core.estimate.methods import phase1, phase2
 from dmacal.core.estimate.noise import Noise, transmission_noise
+from dmacal.core.estimate.outliers import wild
 from dmacal.core.estimate.phases import Phase1
 from dmacal.core.estimate.radiated import fit_radiated, odd_scans, waves_of
 from dmacal.core.estimate.verdict import Judgement, judge_reflection, judge_transmission
@@ -76,6 +77,9 @@ def _with_radiation(judged: Judged, data: Measurements, noise: Noise, method: st
     """`method` is None for a refresh, which is the linear fit alone."""
     if not len(data.t):
         return judged
+    absurd = wild(data.t)
+    judged = replace(judged, rejected_t=tuple(data.sweeps[data.t_row[absurd]].tolist()))
+    data = data.select_t(~absurd)
     published = method in ("adam", "uncoupled")
     waves = waves_of(data, judged.network)
     odd, unexplained = odd_scans(data, waves)
@@ -97,4 +101,4 @@ def _with_radiation(judged: Judged, data: Measurements, noise: Noise, method: st
     predicted[held] = predict_network(trial, data.select_t(held).scanned_only())[1]
     judgement = judge_transmission(data, predicted, held, noise, judged.reflection, published=published)
     network = fitted(data, judged.network if published else trial)
-    return replace(judged, network=network, transmission=judgement, rejected_t=rejected)
+    return replace(judged, network=network, transmission=judgement, rejected_t=judged.rejected_t + rejected)

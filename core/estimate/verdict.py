@@ -15,10 +15,12 @@ from dmacal.core.plan import random_needed, scans_least, scans_needed
 
 VERDICTS = ("good", "limited", "failed")
 NEAR_CEILING_DB = {"R": 4.0, "T": 7.0}  # T inherits the error of R, and is judged with a row less of a short scan
+_RMS_ALLOWANCE_DB = 3.0
 USABLE_DB = 15.0  # an error of 18% of the variation
 GOOD_AT_LEAST_DB = 25.0  # however noisy the bench
 GOOD_ANYWAY_DB = 70.0  # however quiet
 STRONG_DRIFT_DB = 25.0  # drift this close to the variation will soon outdate the model, even though it was taken out
+_MODEL_FORM_DB = 35.0  # above it, a shortfall is seldom a local minimum
 MOST_REJECTED = 0.05
 
 
@@ -46,7 +48,10 @@ def _graded(name: str, deviation: Real, errors: Complex, noise: Noise) -> Judgem
     rms = np.maximum(np.sqrt(power(errors).mean(axis=0)), 1e-150)
     zeta = decibels(float((deviation / rms).mean()) * (1 - 3 / (8 * len(errors))))  # unbiased for few rows
     ceiling = None if noise.variance is None else decibels(float(deviation.mean()) / max(noise.variance**0.5, 1e-150))
-    near = zeta >= GOOD_ANYWAY_DB or (ceiling is not None and zeta >= ceiling - NEAR_CEILING_DB[name])
+    # ζ is a mean of ratios, in which a few bad entries hardly show; in the RMS error they do.
+    overall = decibels(float(deviation.mean() / np.sqrt((rms**2).mean())))
+    least = min(zeta, overall + _RMS_ALLOWANCE_DB)
+    near = least >= GOOD_ANYWAY_DB or (ceiling is not None and least >= ceiling - NEAR_CEILING_DB[name])
     judgement = Judgement("failed" if zeta < USABLE_DB else "good" if near else "limited", zeta, ceiling, not near)
     if near and zeta < GOOD_AT_LEAST_DB:
         return judgement.doubted(
@@ -71,7 +76,7 @@ def judge_reflection(
             "and the order of its ports, and take any isolator or amplifier out of the feed lines."
         )
     elif judgement.short:
-        judgement = judgement.doubted(_why_r_falls_short(data, predicted, method))
+        judgement = judgement.doubted(_why_r_falls_short(data, predicted, method, judgement))
     if judgement.short and noise.variance is None:
         judgement = judgement.doubted(
             "The noise of R cannot be told from this data. Measure one configuration 20 times."
@@ -89,7 +94,7 @@ def judge_reflection(
     return judgement, noise
 
 
-def _why_r_falls_short(data: Measurements, predicted: Complex, method: str | None) -> str:
+def _why_r_falls_short(data: Measurements, predicted: Complex, method: str | None, judgement: Judgement) -> str:
     measured = int((np.count_nonzero(distinct(data.configs)[0], axis=1) > 1).sum())
     needed = random_needed(data.feeds, data.elements) * (3 if data.feeds <= 2 else 1)
     needed = min(needed, data.states**data.elements - data.elements * (data.states - 1) - 1)
@@ -108,6 +113,12 @@ def _why_r_falls_short(data: Measurements, predicted: Complex, method: str | Non
             f"{'s' * (data.feeds > 1)} and {data.elements} elements need about {needed} to reach the noise. Measure "
             f"{needed - measured} more; they need no probe."
         )
+    if method == "lm" and (judgement.zeta_db or 0.0) > _MODEL_FORM_DB:
+        return (
+            "More configurations will gain R little. What remains is likeliest to come from the model's assumptions of "
+            "small elements that switch independently; hardware may end near 40 dB. See what `dmacal check` says of "
+            "the elements, and let them settle for longer."
+        )
     other = "--restarts 4" if method == "lm" else "the default method"
     return (
         f"R stays short of the noise although there are enough configurations. Try {other}. If that does not help, "
@@ -122,15 +133,16 @@ def judge_transmission(
     """`predicted` is every row of `data.t`, by a model that has not seen the rows `unseen`."""
     needed = scans_needed(data.feeds, data.elements)
     more = f"Scan about {needed} random configurations at every position."
+    rows = np.bincount(data.t_position, minlength=data.positions)
+    scanned = int(np.median(rows[rows > 0]))
     if not unseen.any():
-        return Judgement("limited", None, None, True).doubted(f"T has too few random rows to be judged. {more}")
+        verdict = "failed" if scanned < scans_least(data.feeds, data.elements) else "limited"
+        return Judgement(verdict, None, None, True).doubted(f"T has too few random rows to be judged. {more}")
     usual = typical(data)[data.t_row]
     t, position = data.t[usual, 0], data.t_position[usual]
     means, sizes = group_means(t, position, data.positions)
     deviation = np.sqrt(power(t - means[position]).sum(axis=0) / np.maximum(sizes - 1, 0).sum())
     judgement = _graded("T", deviation, (data.t[:, 0] - predicted)[unseen], noise)
-    rows = np.bincount(data.t_position, minlength=data.positions)
-    scanned = int(np.median(rows[rows > 0]))
     if judgement.short:
         if reflection.short and (judgement.zeta_db or 0.0) > (reflection.zeta_db or 0.0) - 10:
             cause = "T is limited by the model of R, on which it rests. Improve that first."
@@ -152,6 +164,6 @@ def judge_transmission(
     thin = np.flatnonzero(rows < min(scanned, scans_least(data.feeds, data.elements)))
     if len(thin):
         judgement = judgement.doubted(
-            f"Position {numbered(thin)} has too few sweeps or none, so the model is not to be used there. {more}"
+            f"There are too few sweeps or none at position {numbered(thin)}, so do not use the model there. {more}"
         )
     return judgement

@@ -86,6 +86,7 @@ def with_nan(arrays):
         (lambda arrays: arrays | {"T": arrays["T"][:, :, :2]}, "shapes disagree"),
         (lambda arrays: arrays | {"R": abs(arrays["R"])}, "needs the phase"),
         (lambda arrays: arrays | {"R": np.ones_like(arrays["R"])}, "never switched"),
+        (lambda arrays: arrays | {"T": 0 * arrays["T"]}, "T is zero"),
         (lambda arrays: arrays | {"configs": arrays["configs"] + 1}, "numbered from 0"),
         (lambda arrays: {"configs": arrays["configs"][:16], "R": arrays["R"][:16]}, "random configurations"),
         (lambda arrays: {"configs": arrays["configs"][20:35], "R": arrays["R"][20:35]}, "each element alone"),
@@ -216,6 +217,32 @@ def test_a_non_reciprocal_device_is_never_good(twin, size, repeats):
     assert "not symmetric" in result.reasons[0]
 
 
+def test_an_isolator_on_one_feed_of_many_is_noticed():
+    data = make_twin(feeds=7, elements=14, grid=(0, 0)).measure(make_plan(feeds=7, elements=14, positions=0))
+    data.r[:, :, 0] *= 0.98
+    result = untracked(data.select(data.roles != "monitor"))
+    assert result.verdict == "limited"
+    assert "not symmetric" in result.reasons[0]
+
+
+def test_one_badly_predicted_entry_is_not_hidden_by_the_others():
+    data = make_twin(feeds=7, elements=14, grid=(0, 0)).measure(make_plan(feeds=7, elements=14, positions=0))
+    data.r[:, 0, 0, 0] += 0.03 * data.r[:, 0, 0, 0].std() * (-1.0) ** data.configs.sum(axis=1)
+    assert untracked(data).verdict == "limited"
+
+
+def test_an_analysers_filler_value_costs_only_its_sweep(twin, paper_data):
+    data = replace(paper_data, r=paper_data.r.copy(), t=paper_data.t.copy())
+    data.r[30, 0, 1, 1] = data.t[20, 0, 0] = 9.91e37
+    result = untracked(data)
+    assert (result.verdict, result.rejected_rows) == ("good", [31, data.t_row[20] + 1])
+
+
+def test_a_scan_too_short_to_fit_t_fails(fast_data):
+    first = np.unique(fast_data.t_position, return_index=True)[1]
+    assert untracked(fast_data.select_t(np.isin(np.arange(len(fast_data.t)), first))).verdict_t == "failed"
+
+
 def test_one_feed_without_repeats_cannot_be_called_good():
     data = make_twin(feeds=1, elements=8, grid=(0, 0)).measure(make_plan(feeds=1, elements=8, positions=0))
     once = np.isin(data.sweeps, np.unique(data.configs, axis=0, return_index=True)[1])
@@ -231,7 +258,7 @@ def test_t_is_judged_apart_from_r(fast_data):
 def test_an_unscanned_position_is_named(paper_data):
     result = untracked(paper_data.select_t(paper_data.t_position != 4))
     assert result.verdict == "limited"
-    assert "Position 5 " in result.reasons[0]
+    assert "position 5," in result.reasons[0]
 
 
 def drifting(degrees_per_hour):
