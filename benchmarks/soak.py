@@ -86,7 +86,7 @@ class Soak:
         """Start `acquire`, and plague it until it ends. Returns whether it finished."""
         with self.log.open("a") as log, tempfile.TemporaryDirectory(dir="/tmp") as scratch:
             words = [sys.executable, "-c", CHILD, self.rig, self.out, str(scans)]
-            env = os.environ | {"TMPDIR": scratch}  # a killed command cannot remove its temporary files
+            env = os.environ | {"TMPDIR": scratch}  # a killed command leaves its lock file
             child = psutil.Popen(words, stdout=subprocess.PIPE, stderr=log, text=True, env=env, start_new_session=True)
             family, ending = set(), None
             watchdog = threading.Timer(900, child.kill)

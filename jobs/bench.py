@@ -22,7 +22,6 @@ from dmacal.core.plan import NO_POSITION
 from dmacal.jobs.cluster import cluster_address, ray_session
 from dmacal.jobs.console import warn
 from dmacal.jobs.crew import Crew
-from dmacal.jobs.janitor import janitor
 from dmacal.jobs.remote import placement
 from dmacal.jobs.signals import unwinding
 
@@ -169,7 +168,6 @@ def open_crew(rig: Rig, address: str | None) -> Iterator[Crew]:
     with _sole_user(rig), ExitStack() as stack:
         ray = stack.enter_context(ray_session(address))
         stack.enter_context(unwinding())  # after Ray has started, as that sets a handler of its own
-        stack.enter_context(janitor())
         crew = Crew(rig, placement(ray, rig))
         stack.callback(crew.close)
         yield crew

@@ -14,13 +14,14 @@ import sys
 import tempfile
 import textwrap
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
 from dmacal.core.errors import DmacalError, InputError
 from dmacal.jobs.console import warn
+from dmacal.jobs.janitor import janitor
 
 QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -120,7 +121,9 @@ def ray_session(address: str | None = None) -> Iterator[Any]:
         if address:
             _join(ray, address)
         else:
-            _start_private(ray, stack.enter_context(private_home()))
+            home = stack.enter_context(private_home())
+            _start_private(ray, home)
+            stack.enter_context(janitor(home))
         stack.callback(ray.shutdown)
         yield ray
 
@@ -177,11 +180,20 @@ def _start_private(ray: Any, home: Path) -> None:
             os.environ["RAY_AUTH_TOKEN_PATH"] = str(token_file())
         else:
             os.environ["RAY_AUTH_TOKEN"] = secrets.token_hex(32)
-    with _environment(home_settings(home)):
-        ray.init(
-            address="local",
-            include_dashboard=False,
-            logging_level=logging.ERROR,
-            log_to_driver=False,
-            _temp_dir=str(home),
-        )
+    try:
+        with _environment(home_settings(home)):
+            ray.init(
+                address="local",
+                include_dashboard=False,
+                logging_level=logging.ERROR,
+                log_to_driver=False,
+                _temp_dir=str(home),
+            )
+    except Exception as error:
+        with suppress(Exception):
+            ray.shutdown()
+        cause = textwrap.shorten(str(error), 300, placeholder=" ...") or type(error).__name__
+        raise DmacalError(
+            f"Cannot start Ray on this machine ({cause}). Check that memory and {home.parent} have room and try "
+            "again, or name a cluster with --address."
+        ) from error
