@@ -2,7 +2,8 @@
 
 import json
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import Any
 
 import typer
 
@@ -10,7 +11,7 @@ from dmacal.core.errors import DmacalError, InputError
 from dmacal.jobs.cli.commands import beams, bench, calibrate, files, registry, report, run, studies
 
 # By panel, in the order of --help.
-_COMMANDS: dict[str, dict[str, Callable[..., None]]] = {
+_COMMANDS: dict[str, dict[str, Any]] = {
     "Start here": {"run": run.run},
     "Measure": {"init": bench.init, "simulate": bench.simulate, "doctor": bench.doctor, "acquire": bench.acquire},
     "Calibrate": {
