@@ -11,7 +11,6 @@ if TYPE_CHECKING:
     from dmacal.core.data.measurements import Measurements as Measurements
     from dmacal.core.errors import DmacalError as DmacalError
     from dmacal.core.errors import InputError as InputError
-    from dmacal.core.feeds import terminate_feeds as terminate_feeds
     from dmacal.core.model import Model as Model
     from dmacal.core.torch_model import TorchModel as TorchModel
 
@@ -21,7 +20,6 @@ _MODULES = {
     "Measurements": "data.measurements",
     "Model": "model",
     "TorchModel": "torch_model",
-    "terminate_feeds": "feeds",
 }
 __all__ = [name for name in _MODULES if name != "TorchModel"]  # `import *` must not need torch
 __getattr__ = lazy_exports(__name__, _MODULES)

@@ -99,7 +99,7 @@ def refresh(
     force: bool = False,
 ) -> FitResult:
     """Refit the radiated field alone to a new scan, which may be on another grid. The model of R stays as it is."""
-    path = _ready(out, name, track, force, [model, data])
+    path = _ready(out, name, track, force, [data])  # with force, a model may be refreshed in place
     old, measured = load_model(model), load_data(data)
     began = time.perf_counter()
     training = _training(measured)

@@ -28,6 +28,8 @@ QUIET = {
     "RAY_USAGE_STATS_REPORT_URL": "off",  # not a URL, so not even the "disabled" notice is sent
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
 }
+# Ray lowers its workers' priority, so that any busy program, even a fit of the growing folder, would stall the bench.
+PROMPT = {"RAY_worker_niceness": "0"}
 LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}  # despite its name, this keeps Ray on 127.0.0.1 everywhere
 _CONNECT_S = 5.0
 _HTTP2_HELLO = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\4\0\0\0\0\0"  # a gRPC server replies with its own settings
@@ -181,7 +183,7 @@ def _start_private(ray: Any, home: Path) -> None:
         else:
             os.environ["RAY_AUTH_TOKEN"] = secrets.token_hex(32)
     try:
-        with _environment(home_settings(home)):
+        with _environment(home_settings(home) | PROMPT):
             ray.init(
                 address="local",
                 include_dashboard=False,

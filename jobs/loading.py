@@ -5,6 +5,7 @@ from typing import Any
 
 from dmacal.core.data.exchange import read_exchange
 from dmacal.core.data.measurements import Measurements
+from dmacal.core.errors import InputError
 from dmacal.core.files import PathLike
 from dmacal.core.model import Model
 from dmacal.core.model_file import read_model
@@ -30,6 +31,10 @@ def load_model(model: PathLike | Model) -> Model:
         from dmacal.jobs.registry import fetch_model
 
         return fetch_model(str(model))
+    if Path(model).is_dir():
+        inside = Path(model, "model.npz")
+        hint = f"Name {inside}" if inside.exists() else "Make one with `dmacal fit`"
+        raise InputError(f"{model} is a folder, not a model file. {hint}.")
     return read_model(model)
 
 

@@ -15,7 +15,16 @@ import socket
 import sys
 
 from dmacal.core.errors import DmacalError, InputError
-from dmacal.jobs.cluster import LOOPBACK, QUIET, home_settings, is_loopback, private_home, reach_head, token_file
+from dmacal.jobs.cluster import (
+    LOOPBACK,
+    PROMPT,
+    QUIET,
+    home_settings,
+    is_loopback,
+    private_home,
+    reach_head,
+    token_file,
+)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -76,7 +85,9 @@ def start(options: argparse.Namespace, extra: list[str]) -> None:
     with private_home() as home:
         if is_loopback(ip) and not head:  # nodes that start together would race for the same socket files
             words.append(f"--temp-dir={home}")
-        os.environ.update(QUIET | (LOOPBACK if is_loopback(ip) else {}) | (home_settings(home) if head else {}))
+        os.environ.update(
+            QUIET | PROMPT | (LOOPBACK if is_loopback(ip) else {}) | (home_settings(home) if head else {})
+        )
         from ray._private import ray_constants, services
         from ray.scripts.scripts import start as ray_start
 

@@ -101,6 +101,12 @@ def test_bad_measurements_get_one_message_and_status_2(dmacal, fast_data, tmp_pa
     assert not (tmp_path / "m.npz").exists()
 
 
+def test_a_folder_given_as_the_model_points_to_its_model(dmacal, files):
+    outcome = dmacal("score", files, files / "unseen.npz")
+    assert outcome.status == 2
+    assert str(files / "model.npz") in outcome.err
+
+
 def test_a_truncated_file_is_named(dmacal, files, tmp_path):
     (tmp_path / "cut.npz").write_bytes((files / "lab.npz").read_bytes()[:9000])
     outcome = dmacal("fit", tmp_path / "cut.npz", "--out", tmp_path / "m.npz")

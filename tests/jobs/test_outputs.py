@@ -27,7 +27,7 @@ def here(tmp_path, monkeypatch, twin, fast_data):
         "simulate --out lab/manifest.json",
         "simulate --touchstone design.s2p --feed-ports 1 --loads 1,-1 --out design.s2p",
         "fit lab --out lab/sweeps-00001.arrows",
-        "refresh model.npz lab --out model.npz",
+        "refresh model.npz simulated.npz --out simulated.npz",
         "predict model.npz simulated.npz --out measured.npz",
         "predict model.npz simulated.npz --out lab/sweeps-00001.arrows",
         "terminate model.npz --open 2 --out simulated.npz",

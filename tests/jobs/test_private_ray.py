@@ -28,6 +28,10 @@ def alive(process):
     return False
 
 
+def test_workers_keep_the_commands_priority(ray):
+    assert ray.get(ray.remote(lambda: psutil.Process().nice()).remote()) == psutil.Process().nice()
+
+
 def test_a_killed_command_leaves_neither_a_process_nor_a_folder():
     with psutil.Popen([sys.executable, "-c", COMMAND], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as command:
         home = Path(command.stdout.readline().decode().strip()).parent

@@ -10,7 +10,7 @@ from dmacal.core.data.store import write_folder
 from dmacal.core.model_file import read_model, save_model
 from dmacal.core.network import Multiport
 from dmacal.core.plan import make_plan
-from dmacal.jobs import tracking
+from dmacal.jobs import terminate, tracking
 from dmacal.jobs.checking import check
 
 
@@ -88,3 +88,9 @@ def test_terminate_refuses_and_writes_nothing(dmacal, model, tmp_path, words, ca
 def test_terminate_never_replaces_the_full_model(dmacal, model):
     assert dmacal("terminate", model, "--open", 2, "--out", model, "--force", "--no-track").status == 2
     assert read_model(model).feeds == 3
+
+
+def test_a_measured_load_of_minus_one_is_a_short(twin):
+    shorted, loaded = (terminate(twin.truth, **end, track=False) for end in ({"short": [3]}, {"loads": {3: -1}}))
+    assert loaded.feeds == [1, 2]
+    np.testing.assert_array_equal(loaded.terminated.at().s, shorted.terminated.at().s)
