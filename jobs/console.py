@@ -42,15 +42,16 @@ def progress_bar(label: str) -> Iterator[Progress]:
 
 
 def _progress_lines(label: str) -> Progress:
-    since: tuple[float, int] | None = None
+    start: tuple[float, int] | None = None
+    shown = time.monotonic()
 
     def report(done: int, total: int) -> None:
-        nonlocal since
+        nonlocal start, shown
         now = time.monotonic()
-        if since is None:
-            since = now, done
-        elif now - since[0] >= _LOG_EVERY_S and done > since[1]:
-            say(f"{label}: {done}/{total}, about {(total - done) * (now - since[0]) / (done - since[1]):.0f} s left")
-            since = now, done
+        if start is None:
+            start = now, done
+        elif now - shown >= _LOG_EVERY_S and done > start[1]:
+            say(f"{label}: {done}/{total}, about {(total - done) * (now - start[0]) / (done - start[1]):.0f} s left")
+            shown = now
 
     return report
