@@ -33,7 +33,7 @@ class Study:
 
     def for_phase1(self, *, feeds: int, random: int, seed: int) -> Measurements:
         """R at the first feeds: the reference, the toggles, `random` configurations, and those for validation."""
-        data = self.training.select_t(np.zeros(len(self.training.t), dtype=bool))
+        data = self.training.without_t()
         return data.select(self._rank(seed) < random + VALIDATION).select_feeds(np.arange(feeds))
 
     def for_phase2(self, *, feeds: int, random: int, scans: int, seed: int) -> Measurements:

@@ -53,7 +53,7 @@ def _unrelated(model: Model, data: Measurements) -> bool:
     sample = data.select(np.arange(len(data.configs)) % max(1, len(data.configs) // _SAMPLE) == 0)
     if len(sample.configs) < 8:
         return False
-    predicted = predict_like(model, sample.select_t(np.zeros(len(sample.t), dtype=bool)))[0]
+    predicted = predict_like(model, sample.without_t())[0]
     ours, theirs = predicted - predicted.mean(axis=0), sample.r - sample.r.mean(axis=0)
     products = power(ours).sum(axis=0) * power(theirs).sum(axis=0)
     shared = power((ours.conj() * theirs).sum(axis=0)).sum() / max(products.sum(), 1e-300)

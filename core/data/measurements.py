@@ -69,6 +69,10 @@ class Measurements:
         """Every sweep, with only the rows of T where `keep` is true."""
         return replace(self, t=self.t[keep], t_row=self.t_row[keep], t_position=self.t_position[keep])
 
+    def without_t(self) -> "Measurements":
+        """Every sweep, with R alone."""
+        return self.select_t(np.zeros(len(self.t), dtype=bool))
+
     def scanned_only(self) -> "Measurements":
         """The sweeps that have a row of T."""
         return self.select(np.isin(np.arange(len(self.configs)), self.t_row))

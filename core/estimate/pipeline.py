@@ -64,7 +64,7 @@ def finish(data: Measurements, first: Phase1, method: str, *, seed: int, drift: 
 @own_threads()
 def refit_radiation(data: Measurements, network: Multiport, *, seed: int, drift: Drift | None) -> Judged:
     """Phase 2 alone, on a new scan. Its R, none of which the network has seen, shows whether Phase 1 still holds."""
-    predicted = predict_network(network, data.select_t(np.zeros(len(data.t), dtype=bool)))[0]
+    predicted = predict_network(network, data.without_t())[0]
     errors = (abs(data.r[:, 0] - predicted) ** 2).sum(axis=(1, 2))
     odd = errors > max(1000 * np.quantile(errors, 0.7), 1e-9 * data.r.var(axis=0).sum())
     rejected, data = tuple(data.sweeps[odd].tolist()), data.select(~odd)
