@@ -20,6 +20,7 @@ from itertools import combinations
 import numpy as np
 
 from dmacal.core.base.arrays import Complex, Ints, Real, power
+from dmacal.core.base.threads import own_threads
 from dmacal.core.model.network import Multiport
 
 MOST_CONDITIONS = 520  # pairs of which one is 0; the time goes as their cube, and is a few minutes here
@@ -62,6 +63,7 @@ class _Terms:
         return total
 
 
+@own_threads()
 def intensity_bound(network: Multiport, position: int) -> float:
     """An intensity at this position that no configuration exceeds, for a feed signal of unit norm."""
     terms, field = _conditions(network.referenced, position)
@@ -132,16 +134,14 @@ def _proven_by(terms: _Terms, unknowns: Real, target: Real) -> float:
 def _step(
     terms: _Terms, cost: Real, unknowns: Real, primal: Real, slack: Real, infeasible: Real
 ) -> tuple[Real, Real, Real]:
-    from scipy.linalg import cho_factor, cho_solve
-
     whiten_primal, whiten_slack = (np.linalg.inv(np.linalg.cholesky(matrix)) for matrix in (primal, slack))
     inverse = whiten_slack.mT @ whiten_slack
     hessian = terms.hessian(primal, inverse)
-    factor = cho_factor(hessian + np.diag(1e-12 * hessian.diagonal()), check_finite=False)
+    hessian += np.diag(1e-12 * hessian.diagonal())
 
     def towards(aim: Real) -> tuple[Real, Real, Real]:
         wanted = terms.adjoint(_symmetric((aim - primal @ infeasible) @ inverse)) - cost
-        change = cho_solve(factor, wanted, check_finite=False)
+        change = np.linalg.solve(hessian, wanted)  # SciPy's Cholesky would bring a second BLAS, to fight ours
         of_slack = terms.matrices(change) + infeasible
         of_primal = _symmetric((aim - primal @ of_slack) @ inverse) - primal
         length = _length(whiten_slack, of_slack)

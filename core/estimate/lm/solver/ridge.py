@@ -8,7 +8,6 @@ is neither local nor periodic gets a nearly even ridge.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from dmacal.core.base.arrays import Complex, Ints, Real, power
 
@@ -32,12 +31,11 @@ class Offsets:
 
 
 def offsets_of(places: Real, *, symmetric: bool) -> Offsets:
-    distance = cdist(places, places)
+    ways = places[None] - places[:, None]
+    distance = np.linalg.norm(ways, axis=2)
     np.fill_diagonal(distance, np.inf)
     spacing = float(np.median(distance.min(axis=1))) or 1.0
-    steps = (
-        np.rint((places[None] - places[:, None]) / spacing / _OFFSET_STEP).astype(np.int64).clip(-(1 << 19), 1 << 19)
-    )
+    steps = np.rint(ways / spacing / _OFFSET_STEP).astype(np.int64).clip(-(1 << 19), 1 << 19)
     keys = steps @ (1 << np.array([42, 21, 0]))
     keys = abs(keys) if symmetric else keys
     np.fill_diagonal(keys, np.iinfo(np.int64).min)
