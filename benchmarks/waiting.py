@@ -21,7 +21,8 @@ from dmacal.core.simulate.twin import make_twin
 
 
 def seconds(program, words, folder, home):
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(("MLFLOW_", "RAY_"))}
+    unusual = ("MLFLOW_", "RAY_", "PYTHONDONTWRITEBYTECODE")
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(unusual)}
     began = time.perf_counter()
     subprocess.run(
         [*program, *words], cwd=folder, env=environment | {"DMACAL_HOME": str(home)}, check=True, capture_output=True
