@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmacal.core.base.arrays import Complex, Ints, Real, power
+from dmacal.core.base.threads import spread
 from dmacal.core.data.measurements import Measurements
 
 Waves = Callable[[Ints], Complex]  # W for some rows of `Measurements.configs`
-_CHUNK = 64  # positions whose small matrices are held at once
+_CHUNK = 8  # positions whose small matrices stay in a core's own cache
 _TINY = 1e-12
 
 
@@ -37,15 +38,19 @@ class Equations:
     def of(cls, data: Measurements, waves: Waves, positions: Ints, scale: Real, level: float) -> "Equations":
         """At these positions, for the ports whose `scale` is not 0, with waves over `scale` and T over `level`."""
         live, counts, rows = scale > 0, equation_counts(data)[positions], dict(rows_by_position(data))
-        ports, misfit = int(live.sum()), 0.0
+        ports = int(live.sum())
         both = np.zeros((len(positions), min(counts.max(), ports), ports + 1), dtype=complex)
-        for slot, position in enumerate(positions.tolist()):
+
+        def fill(slot: int) -> float:
+            position = int(positions[slot])
             w, t = waves(data.t_row[rows[position]])[:, live], data.t[rows[position], 0]
             system = np.column_stack([w.mT.reshape(-1, ports) / scale[live], t.ravel() / level])[~np.isnan(t.ravel())]
             if len(system) > ports:
                 system = np.asarray(np.linalg.qr(system, mode="r"))
-                misfit += float(power(system[ports:]).sum())
             both[slot, : len(system)] = system[:ports]
+            return float(power(system[ports:]).sum())
+
+        misfit = sum(spread(fill, range(len(positions))))
         return cls(np.ascontiguousarray(both[..., :-1]), both[..., -1], int(counts.sum()), misfit)
 
     @property
@@ -68,13 +73,15 @@ class Correction:
         self._equations, self._mixing, self._prior = equations, mixing, variance
         self._gain = np.empty_like(equations.design)
         positions, count, ports = equations.design.shape
-        precision = np.zeros(ports)
-        for start in range(0, positions, _CHUNK):
+
+        def fill(start: int) -> Real:
             design = (equations.design[start : start + _CHUNK].reshape(-1, ports) @ mixing.T).reshape(-1, count, ports)
             conjugate = design.conj()
             gain = np.linalg.inv((conjugate * variance) @ design.mT + noise * np.eye(count)) @ conjugate
             self._gain[start : start + _CHUNK] = gain
-            precision += np.einsum("pem,pem->m", gain, design).real
+            return np.asarray(np.einsum("pem,pem->m", gain, design).real)
+
+        precision = np.sum(list(spread(fill, range(0, positions, _CHUNK))), axis=0)
         self._precision = (precision / positions).clip(_TINY)
         self.variance: Real = (1 / self._precision - variance).clip(_TINY)  # of `from_the_data`
 

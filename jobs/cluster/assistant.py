@@ -1,5 +1,6 @@
 """A second process on this machine, which computes what a job will need while the job does something else."""
 
+import gc
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -14,6 +15,7 @@ Result = TypeVar("Result")
 
 class _Actor:
     def __init__(self, module: str) -> None:
+        gc.set_threshold(50_000)  # loading libraries and drawing make many objects, and little garbage
         import_module(module)
 
     def call(self, work: Callable[[], Result]) -> Result:

@@ -123,10 +123,11 @@ def run(
                 fitted = fit(
                     data, out=folder / MODEL, method=method, restarts=restarts, seed=seed, name=name, track=track
                 )
+                benchmark = uncoupled() if uncoupled and fitted.verdict != "failed" else None
+                if benchmark:
+                    save_model(benchmark, folder / BENCHMARK)
                 drawing = {SETTLED_BY_THE_FIT: meanwhile.start(draw_sections, folder.absolute(), SETTLED_BY_THE_FIT)}
-                focusing = None
-                if uncoupled and fitted.verdict != "failed":
-                    focusing = _focus(opened, fitted.fitted, uncoupled(), folder, seed)
+                focusing = benchmark and _focus(opened, fitted.fitted, benchmark, folder, seed)
                 drawing[_DRAWN_LAST] = meanwhile.start(draw_sections, folder.absolute(), _DRAWN_LAST)
                 opened.supervisor.make_safe()
                 scored = score(folder / MODEL, data, track=track)
@@ -189,7 +190,6 @@ def _uncoupled(data: Measurements, seed: int) -> Model:
 
 def _focus(bench: Bench, model: Model, uncoupled: Model, folder: Path, seed: int) -> Focusing:
     say("Focusing, and measuring the beams.")
-    save_model(uncoupled, folder / BENCHMARK)
     extra = None if model.positions <= _MOST_MAPPED else _MOST_MAPPED
     return focusing_experiment(bench, model, uncoupled, out=folder, seed=seed, extra_positions=extra)
 

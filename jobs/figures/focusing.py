@@ -24,7 +24,7 @@ def focusing_figure(experiment: Experiment, *, relative: bool = False, elements_
     cases, quantity = experiment.cases, "Power as measured" if relative else "Intensity / fed power"
     if len(cases[0].t["measured"]) == 1:
         return _one_position(experiment, quantity, elements_m)
-    figure = new_figure(2.6 * len(cases) + 0.6)
+    figure = new_figure(2.4 * len(cases) + 0.9)
     axes = figure.subplots(len(cases), 1 + len(FIELDS), squeeze=False)
     for users in dict.fromkeys(case.users for case in cases):
         rows = [row for row, case in enumerate(cases) if case.users == users]
@@ -43,6 +43,10 @@ def focusing_figure(experiment: Experiment, *, relative: bool = False, elements_
                 draw_levels(panel, experiment.positions_m, intensity / 10.0**exponent, scale, users)
                 panel.set_title(_title(name, intensity, users), fontsize=9)
         figure.colorbar(ScalarMappable(scale, COLOURS), ax=axes[rows, 1:], label=label, aspect=35)
+    for panel in axes[:-1, 1:].flat:
+        panel.set(xticks=[], xlabel="")
+    for panel in axes[:, 2:].flat:
+        panel.set(yticks=[], ylabel="")
     figure.suptitle(_heading(experiment), fontsize=10)
     return figure
 

@@ -92,13 +92,18 @@ def _map(panel: Axes, points: Real, levels: Real, scale: Normalize) -> None:
     if len(across) * len(up) == len(points) and known.mean() > 0.5:
         image = np.empty((len(up), len(across)))
         image[row, column] = levels
-        panel.pcolormesh(across, up, image, cmap=COLOURS, norm=scale, shading="nearest", rasterized=True)
+        panel.pcolorfast(_edges(across), _edges(up), image, cmap=COLOURS, norm=scale)
     else:
         size = min(90, 6000 / max(known.sum(), 1))
         x, y = points[known].T
         panel.scatter(x, y, size, COLOURS(scale(levels[known])), edgecolors=MUTED, lw=0.3, zorder=2)
         panel.margins(0.07)
     panel.plot(*points[~known].T, ".", color=MUTED, markersize=1.5, zorder=1)
+
+
+def _edges(centres: Real) -> Real:
+    padded = np.pad(centres, 1, "reflect", reflect_type="odd")
+    return (padded[1:] + padded[:-1]) / 2
 
 
 def _bars(panel: Axes, points: Real, scale: Normalize) -> None:

@@ -22,17 +22,8 @@ SECTIONS: dict[str, tuple[str, Callable[[Sources], Section]]] = {
     "history": ("Fit history", of_model.history),
     "stability": ("Bench stability", of_data.stability),
 }
-# These read neither the uncoupled model nor the focusing experiment, which a run makes later.
-SETTLED_BY_THE_FIT: tuple[str, ...] = (
-    "sequence",
-    "sanity",
-    "effects",
-    "ports",
-    "matrix",
-    "places",
-    "history",
-    "stability",
-)
+# The others read the focusing experiment, which a run makes later.
+SETTLED_BY_THE_FIT = tuple(name for name in SECTIONS if name not in ("focusing", "patterns"))
 
 
 def sections(sources: Sources, only: Collection[str] | None = None) -> Iterator[tuple[str, str, Content | str]]:

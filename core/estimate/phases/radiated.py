@@ -5,11 +5,12 @@ positions together, as a prior, gains several decibels on a short scan.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from dmacal.core.base.arrays import Complex, power
-from dmacal.core.base.threads import own_threads
+from dmacal.core.base.threads import own_threads, spread
 from dmacal.core.data.measurements import Measurements
 from dmacal.core.estimate.phases.holdout import scan_groups
 from dmacal.core.estimate.phases.retrieval import retrieve
@@ -64,5 +65,9 @@ def _pooled(grams: Sequence[Complex], sides: Sequence[Complex], rows: Complex, m
         floors = signal * np.geomspace(0.1, 1e-5, 16)
     for floor in np.maximum(floors, 1e-12 * signal):
         precision = (noise or floor) * np.linalg.inv(rows @ rows.conj().T / rows.shape[1] + floor * unit)
-        rows = np.hstack([np.linalg.solve(gram + precision, side) for gram, side in zip(grams, sides, strict=True)])
+        rows = np.hstack(list(spread(partial(_solved, precision), list(zip(grams, sides, strict=True)))))
     return rows
+
+
+def _solved(precision: Complex, system: tuple[Complex, Complex]) -> Complex:
+    return np.linalg.solve(system[0] + precision, system[1])
