@@ -35,8 +35,8 @@ from dmacal.jobs.calibrate.fit import fit, require_fittable, require_options
 from dmacal.jobs.calibrate.score import score
 from dmacal.jobs.cluster.assistant import Assistant
 from dmacal.jobs.files.loading import load_data
-from dmacal.jobs.reporting.report import draw_sections, report_run
-from dmacal.jobs.reporting.sections import SETTLED_BY_THE_FIT
+from dmacal.jobs.reporting.report import draw_data, draw_sections, report_run
+from dmacal.jobs.reporting.sections import SETTLED_BY_THE_DATA, SETTLED_BY_THE_FIT
 from dmacal.jobs.tracking import records
 
 _MOST_MAPPED = 150  # positions at which the beams are measured; each costs a move
@@ -102,10 +102,10 @@ def run(
     with records.parent_run("run") as parent:
         with open_rig(rig, bench) as described:
             _require_fittable(described, plan_for(described, until=until, **recipe), method)
-            if track:
-                records.prepare()
             say(f"Connecting to the {'simulated ' * described.simulated}bench.")
             with connected(described, address) as opened:
+                if track:
+                    records.prepare()  # only now, since Ray's start takes every core and measuring does not
                 meanwhile = Assistant(__name__)
                 products = [folder / name for name in (MODEL, BENCHMARK, FOCUSING, FOCUSING_FIGURE, REPORT, SUMMARY)]
                 if finished:
@@ -119,6 +119,7 @@ def run(
                 data = load_data(folder)
                 middle = data.select_frequency(len(data.frequency_hz) // 2)
                 uncoupled = meanwhile.start(_uncoupled, middle, seed) if data.has_t else None
+                drawing = {SETTLED_BY_THE_DATA: meanwhile.start(draw_data, data)}
                 suspects = check(data, track=track).suspect_elements
                 fitted = fit(
                     data, out=folder / MODEL, method=method, restarts=restarts, seed=seed, name=name, track=track
@@ -126,7 +127,7 @@ def run(
                 benchmark = uncoupled() if uncoupled and fitted.verdict != "failed" else None
                 if benchmark:
                     save_model(benchmark, folder / BENCHMARK)
-                drawing = {SETTLED_BY_THE_FIT: meanwhile.start(draw_sections, folder.absolute(), SETTLED_BY_THE_FIT)}
+                drawing[SETTLED_BY_THE_FIT] = meanwhile.start(draw_sections, folder.absolute(), SETTLED_BY_THE_FIT)
                 focusing = benchmark and _focus(opened, fitted.fitted, benchmark, folder, seed)
                 drawing[_DRAWN_LAST] = meanwhile.start(draw_sections, folder.absolute(), _DRAWN_LAST)
                 opened.supervisor.make_safe()

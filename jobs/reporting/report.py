@@ -16,13 +16,14 @@ from markupsafe import Markup, escape
 from dmacal.core.base.files import PathLike, atomic_write
 from dmacal.core.base.replaceable import PAGE_MARK
 from dmacal.core.data.measurements import Measurements
+from dmacal.core.data.prepare import prepare
 from dmacal.core.formats.outputs import output_path
 from dmacal.core.model.model import Model
 from dmacal.jobs.base.console import progress_bar, warn
 from dmacal.jobs.base.run_folder import REPORT
 from dmacal.jobs.figures.drawing import house_style, render
 from dmacal.jobs.reporting import provenance, summary
-from dmacal.jobs.reporting.sections import SECTIONS, sections
+from dmacal.jobs.reporting.sections import SECTIONS, SETTLED_BY_THE_DATA, sections
 from dmacal.jobs.reporting.sources import Sources, gather
 from dmacal.jobs.tracking import records
 
@@ -82,6 +83,11 @@ def report(
         records.prepare()
     sources = gather(path, model, data, test, frequency_hz)
     return _publish(sources, _draw(sources, SECTIONS, for_print=bool(files)), path, page, files, track=track)
+
+
+def draw_data(data: Measurements) -> Drawn:
+    """The sections of a run's page that need no model, for `report_run`."""
+    return _draw(Sources("", prepared=prepare(data)), SETTLED_BY_THE_DATA, for_print=False)
 
 
 def draw_sections(folder: Path, names: Collection[str]) -> Drawn:

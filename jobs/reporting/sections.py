@@ -22,13 +22,14 @@ SECTIONS: dict[str, tuple[str, Callable[[Sources], Section]]] = {
     "history": ("Fit history", of_model.history),
     "stability": ("Bench stability", of_data.stability),
 }
-# The others read the focusing experiment, which a run makes later.
-SETTLED_BY_THE_FIT = tuple(name for name in SECTIONS if name not in ("focusing", "patterns"))
+# When a run can draw each: the last ones read its focusing experiment.
+SETTLED_BY_THE_DATA: tuple[str, ...] = ("sequence", "sanity", "effects")
+SETTLED_BY_THE_FIT = tuple(name for name in SECTIONS if name not in (*SETTLED_BY_THE_DATA, "focusing", "patterns"))
 
 
 def sections(sources: Sources, only: Collection[str] | None = None) -> Iterator[tuple[str, str, Content | str]]:
     """Each section's name, title, and content or the reason that it has none."""
     for name, (title, make) in SECTIONS.items():
-        wanted = (only is None or name in only) and (sources.model or name == "ablation")
+        wanted = (only is None or name in only) and (sources.model or sources.data or name == "ablation")
         if wanted and (content := make(sources)) is not None:
             yield name, title, content
