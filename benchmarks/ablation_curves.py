@@ -1,4 +1,4 @@
-"""The ablation curves in docs/benchmarks.md: all three methods, on a simulated antenna. About 15 CPU-minutes.
+"""The ablation curves in docs/benchmarks.md: all three methods, on a simulated antenna. About 9 minutes on two cores.
 
 python benchmarks/ablation_curves.py DIR writes DIR/ablation.png; run again, it resumes.
 """

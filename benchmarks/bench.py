@@ -9,9 +9,13 @@ Linux only, for the memory figures.
 import argparse
 import multiprocessing
 import os
+import socket
 import tempfile
+import time
+from collections import Counter
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
@@ -26,15 +30,23 @@ from dmacal.jobs.cluster.session import ray_session
 from dmacal.jobs.end_to_end.run import run
 
 
+class Account(NamedTuple):
+    sweeping_s: float
+    instruments_s: float
+    port: int  # the analyser's
+    usual: list[str]  # its two commands for each sweep
+
+
 def serve(pipe, rig, grid, instruments):
     with simulated_rig(make_twin(grid=grid), rig, **instruments) as sim:
         while pipe.recv():
-            pipe.send((sim.analyser.busy_s, sim.busy_s))
+            usual = [line for line, _ in Counter(sim.analyser.heard).most_common(2)]
+            pipe.send(Account(sim.analyser.busy_s, sim.busy_s, sim.analyser.port, usual))
 
 
 @contextmanager
 def served(work, grid=(11, 11), **instruments):
-    """An open bench, and a function that tells the analyser's busy time and that of all the instruments."""
+    """An open bench, and a function that gives its simulators' `Account`."""
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
     rig = Path(tempfile.mkdtemp(dir=work), "rig.toml")
@@ -63,7 +75,7 @@ def overhead(work):
     with served(work, real_time=True, grid=(6, 4)) as (bench, busy):
         before = busy()
         done = acquire_on(bench, out=work / "real-time", random=0, progress=quiet)
-        sweeping, instruments = (after - earlier for after, earlier in zip(busy(), before, strict=True))
+        sweeping, instruments = (after - earlier for after, earlier in zip(busy()[:2], before[:2], strict=True))
     ours = done.seconds - instruments
     print(f"At real speed: {done.sweeps} sweeps of {1e3 * sweeping / done.sweeps:.1f} ms, at 24 positions")
     print(f"  overhead {1e3 * ours / done.sweeps:.2f} ms a sweep")
@@ -73,11 +85,24 @@ def overhead(work):
 
 def overhead_without_a_stage(work):
     with served(work, real_time=True, grid=(1, 1), stage=None) as (bench, busy):
-        before = busy()[0]
+        before = busy()
         done = acquire_on(bench, out=work / "no-stage", random=600, progress=quiet)
-        sweeping = busy()[0] - before
+        after = busy()
+        sweeping, bare = after.sweeping_s - before.sweeping_s, bare_loop(after)
+        floor = bare / (busy().sweeping_s - after.sweeping_s) - 1
     print(f"At real speed, with no stage: {done.sweeps} sweeps of {1e3 * sweeping / done.sweeps:.1f} ms")
     print(f"  overhead {done.seconds / sweeping - 1:.1%} of the sweeps' time (target: under 10%)")
+    print(f"  a bare socket that only triggers and reads, with no controller, has {floor:.1%}")
+
+
+def bare_loop(account, sweeps=300):
+    """Seconds for so many sweeps. What they take beyond their own time is the simulator's and the machine's."""
+    with socket.create_connection(("127.0.0.1", account.port)) as link:
+        began = time.perf_counter()
+        for line in account.usual * sweeps:
+            link.sendall(line.encode() + b"\n")
+            link.recv(1 << 16)
+        return time.perf_counter() - began
 
 
 def runs(work, seeds):
