@@ -77,7 +77,7 @@ def applied_text(result: "Applied") -> str:
     for index, user in enumerate(places(result.users, result.targets, "Position ")):
         row = [user, _levels([result.intensity[index]]), "not measured", ""]
         if len(result.error_db):
-            row[2:] = _levels([result.measured_intensity[index]]), f"{result.error_db[index]:+.3f} dB"
+            row[2:] = _levels([result.measured_intensity[index]]), f"{result.error_db[index]:+z.3f} dB"
         table.append(row)
     for null, depth in zip(result.nulls, result.null_depth_db, strict=False):
         level = power_db(result.measured_intensity.min()) - depth

@@ -25,7 +25,7 @@ def ports(sources: Sources) -> Section:
         return None
     values = np.array(errors, dtype=float)
     table: Table = [("Feed", "Gain error (dB)", "Phase error (degrees)")]
-    table += [(f"{feed:.0f}", f"{gain_db:+.3f}", f"{phase_deg:+.2f}") for feed, gain_db, phase_deg in values]
+    table += [(f"{feed:.0f}", f"{gain_db:+z.3f}", f"{phase_deg:+z.2f}") for feed, gain_db, phase_deg in values]
     caption = (
         "What the analyser's calibration left at each feed: its gain as a receiver over its gain as a source, against "
         "the mean of all feeds. A perfect port has 0. The model allows for these errors, so its feed signals are those "

@@ -55,7 +55,7 @@ def describe_fit(result: "FitResult") -> str:
     lines += [f"  {reason}" for reason in result.reasons]
     lines.append(f"Form: {result.form} ({_FORMS[result.form]})")
     lines += [
-        f"  Port {error['feed']} receives {error['gain_db']:+.2f} dB and {error['phase_deg']:+.1f}° from how it sends"
+        f"  Port {error['feed']} receives {error['gain_db']:+z.2f} dB and {error['phase_deg']:+z.1f}° from how it sends"
         for error in result.port_errors or ()
     ]
     if (sources := result.sources) and sources["cone_deg"] is not None:
