@@ -128,7 +128,7 @@ def run(
                 if benchmark:
                     save_model(benchmark, folder / BENCHMARK)
                 drawing[SETTLED_BY_THE_FIT] = meanwhile.start(draw_sections, folder.absolute(), SETTLED_BY_THE_FIT)
-                focusing = benchmark and _focus(opened, fitted.fitted, benchmark, folder, seed)
+                focusing = _focus(opened, fitted.fitted, benchmark, folder, seed) if benchmark else None
                 drawing[_DRAWN_LAST] = meanwhile.start(draw_sections, folder.absolute(), _DRAWN_LAST)
                 opened.supervisor.make_safe()
                 scored = score(folder / MODEL, data, track=track)

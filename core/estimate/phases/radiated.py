@@ -64,7 +64,7 @@ def _pooled(grams: Sequence[Complex], sides: Sequence[Complex], rows: Complex, m
     else:  # with no spare equations the noise is unknown, and the floor comes down all the way from the signal
         floors = signal * np.geomspace(0.1, 1e-5, 16)
     for floor in np.maximum(floors, 1e-12 * signal):
-        precision = (noise or floor) * np.linalg.inv(rows @ rows.conj().T / rows.shape[1] + floor * unit)
+        precision: Complex = (noise or floor) * np.linalg.inv(rows @ rows.conj().T / rows.shape[1] + floor * unit)
         rows = np.hstack(list(spread(partial(_solved, precision), list(zip(grams, sides, strict=True)))))
     return rows
 

@@ -112,7 +112,7 @@ def test_the_figure_maps_what_the_model_predicts(dmacal, saved, kinds, tmp_path)
     beam = beamform(model, users=[1], track=False)
     figure = beam_figure(model, beam)
     t = model.predict(beam.config)[1][0, 0][:, beam.x != 0]
-    drawn = np.ma.filled(figure.axes[1].collections[0].get_array(), np.nan).ravel()
+    drawn = np.ma.filled(figure.axes[1].images[0].get_array(), np.nan).ravel()
     np.testing.assert_allclose(drawn, 20 * np.log10(abs(t @ beam.x[beam.x != 0])))
     words = ("beamform", saved(model=kinds["one link"]), "--no-track", "--figure")
     assert "map.png" in dmacal(*words, tmp_path / "map.png").out
