@@ -58,6 +58,8 @@ def main():
             ours, *theirs = np.min(times, axis=0)
             ratio = f", {theirs[0] / ours:.2f} times as fast as {theirs[0]:.2f} s{target}" if theirs else ""
             print(f"{label:<22}{ours:6.2f} s{ratio}", flush=True)
+            if theirs:
+                print(f"{'  turn by turn':<22}{np.sort([other / own for own, other in times]).round(2)}")
             return np.array([ours, *theirs])
 
         print(f"On {os.cpu_count()} cores, the best of {given.repeats}")

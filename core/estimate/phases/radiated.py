@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from dmacal.core.base.arrays import Complex, power
+from dmacal.core.base.arrays import Complex, Real, power
 from dmacal.core.base.threads import own_threads, spread
 from dmacal.core.data.measurements import Measurements
 from dmacal.core.estimate.phases.holdout import scan_groups
@@ -64,10 +64,10 @@ def _pooled(grams: Sequence[Complex], sides: Sequence[Complex], rows: Complex, m
     else:  # with no spare equations the noise is unknown, and the floor comes down all the way from the signal
         floors = signal * np.geomspace(0.1, 1e-5, 16)
     for floor in np.maximum(floors, 1e-12 * signal):
-        precision: Complex = (noise or floor) * np.linalg.inv(rows @ rows.conj().T / rows.shape[1] + floor * unit)
+        precision = (noise or floor) * np.linalg.inv(rows @ rows.conj().T / rows.shape[1] + floor * unit)
         rows = np.hstack(list(spread(partial(_solved, precision), list(zip(grams, sides, strict=True)))))
     return rows
 
 
-def _solved(precision: Complex, system: tuple[Complex, Complex]) -> Complex:
+def _solved(precision: Complex | Real, system: tuple[Complex, Complex]) -> Complex:
     return np.linalg.solve(system[0] + precision, system[1])
