@@ -119,7 +119,7 @@ def run(
                 data = load_data(folder)
                 middle = data.select_frequency(len(data.frequency_hz) // 2)
                 uncoupled = meanwhile.start(_uncoupled, middle, seed) if data.has_t else None
-                drawing = {SETTLED_BY_THE_DATA: meanwhile.start(draw_data, data)}
+                drawing = {SETTLED_BY_THE_DATA: meanwhile.start(draw_data, folder.absolute())}
                 suspects = check(data, track=track).suspect_elements
                 fitted = fit(
                     data, out=folder / MODEL, method=method, restarts=restarts, seed=seed, name=name, track=track

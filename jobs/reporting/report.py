@@ -22,6 +22,7 @@ from dmacal.core.model.model import Model
 from dmacal.jobs.base.console import progress_bar, warn
 from dmacal.jobs.base.run_folder import REPORT
 from dmacal.jobs.figures.drawing import house_style, render
+from dmacal.jobs.files.loading import load_data
 from dmacal.jobs.reporting import provenance, summary
 from dmacal.jobs.reporting.sections import SECTIONS, SETTLED_BY_THE_DATA, sections
 from dmacal.jobs.reporting.sources import Sources, gather
@@ -85,9 +86,9 @@ def report(
     return _publish(sources, _draw(sources, SECTIONS, for_print=bool(files)), path, page, files, track=track)
 
 
-def draw_data(data: Measurements) -> Drawn:
+def draw_data(folder: Path) -> Drawn:
     """The sections of a run's page that need no model, for `report_run`."""
-    return _draw(Sources("", prepared=prepare(data)), SETTLED_BY_THE_DATA, for_print=False)
+    return _draw(Sources("", prepared=prepare(load_data(folder))), SETTLED_BY_THE_DATA, for_print=False)
 
 
 def draw_sections(folder: Path, names: Collection[str]) -> Drawn:
