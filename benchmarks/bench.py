@@ -75,7 +75,8 @@ def overhead(work):
     with served(work, real_time=True, grid=(6, 4)) as (bench, busy):
         before = busy()
         done = acquire_on(bench, out=work / "real-time", random=0, progress=quiet)
-        sweeping, instruments = (after - earlier for after, earlier in zip(busy()[:2], before[:2], strict=True))
+        after = busy()
+    sweeping, instruments = after.sweeping_s - before.sweeping_s, after.instruments_s - before.instruments_s
     ours = done.seconds - instruments
     print(f"At real speed: {done.sweeps} sweeps of {1e3 * sweeping / done.sweeps:.1f} ms, at 24 positions")
     print(f"  overhead {1e3 * ours / done.sweeps:.2f} ms a sweep")
