@@ -1,11 +1,11 @@
 """The estimator's accuracy, speed, memory and error bars, with default flags.
 
     python benchmarks/estimator.py [FOLDER] [--only table,race,flops,growth,neighbours,features,bars,huge]
-                                   [--against DMACAL] [--sets NAME,...] [--seeds 2]
+                                   [--sets NAME,...] [--seeds 2]
 
 FOLDER holds exchange files NAME.npz, each with NAME-unseen.npz to score on. Without it, the sets of sets.py are
-simulated, once for each seed. The race and the rates use the set named cavity, or else the first. `--against` names the
-`dmacal` program of another release, which fits the same sets in the same run. `huge` runs only when named.
+simulated, once for each seed. The race and the rates use the set named cavity, or else the first. `huge` runs only when
+named. gate.py compares with another commit.
 """
 
 import argparse
@@ -51,7 +51,7 @@ def simulate_set(folder, name, twin, *, random, scans):
     write_exchange(twin.unseen(), folder / f"{name}-unseen.npz")
 
 
-def whole_command(folder, name, scratch, *options, program=(sys.executable, "-m", "dmacal")):
+def whole_command(folder, name, scratch, *options, env=None):
     """`dmacal fit` in a process of its own: its result, seconds, peak megabytes and score. None if it refuses."""
     model = scratch / "model.npz"
     words = ["fit", folder / f"{name}.npz", "--out", model, "--force", "--no-track", "--json", *options]
@@ -60,8 +60,8 @@ def whole_command(folder, name, scratch, *options, program=(sys.executable, "-m"
         "import resource, subprocess, sys; subprocess.run(sys.argv[1:]); "
         "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     )
-    began, command = time.perf_counter(), [sys.executable, "-c", launcher, *program, *words]
-    result, peak = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
+    began, command = time.perf_counter(), [sys.executable, "-c", launcher, sys.executable, "-m", "dmacal", *words]
+    result, peak = subprocess.run(command, capture_output=True, text=True, check=True, env=env).stdout.splitlines()
     seconds, megabytes = time.perf_counter() - began, int(peak) / (1e6 if sys.platform == "darwin" else 1e3)
     if "error" in (result := json.loads(result)):
         return None
@@ -77,11 +77,8 @@ def zetas(runs):
     return f"{span(run[3].zeta_r_db for run in runs)} / {span(run[3].zeta_t_db for run in runs)}"
 
 
-def table(folders, names, scratch, against=None, baseline=True):
-    print(
-        "set | ζ_R / ζ_T | uncoupled | form | verdict | seconds | over the first set | MB"
-        + " | other release" * bool(against)
-    )
+def table(folders, names, scratch, baseline=True):
+    print("set | ζ_R / ζ_T | uncoupled | form | verdict | seconds | over the first set | MB")
     first = None
     for name in names:
         runs = [whole_command(folder, name, scratch, *OPTIONS.get(name, ())) for folder in folders]
@@ -91,8 +88,6 @@ def table(folders, names, scratch, against=None, baseline=True):
         words = ["/".join(sorted({run[0][key] for run in runs})) for key in ("form", "verdict")]
         cells = [name, zetas(runs), zetas(plain), *words, span(seconds), span(np.divide(seconds, first))]
         cells.append(span((run[2] for run in runs), 0))
-        if against and (other := whole_command(folders[0], name, scratch, program=[against])):
-            cells.append(f"{zetas([other])}; ours takes {seconds[0] / other[1]:.2f} of its time")
         print(" | ".join(cells), flush=True)
 
 
@@ -243,7 +238,6 @@ def main():
     parser.add_argument("--only", default="table,race,flops,growth,neighbours,features,bars")
     parser.add_argument("--sets", default="")
     parser.add_argument("--seeds", type=int, default=2)
-    parser.add_argument("--against")
     options = parser.parse_args()
     parts = options.only.split(",")
     print(f"{os.cpu_count()} cores")
@@ -263,7 +257,7 @@ def main():
                 parser.error(f"{folders[0]} has no NAME-unseen.npz")
             data, unseen = (load_data(folders[0] / f"{names[0]}{ending}.npz") for ending in ("", "-unseen"))
         work = {
-            "table": lambda: table(folders, names, scratch, options.against),
+            "table": lambda: table(folders, names, scratch),
             "race": lambda: race(data, unseen),
             "flops": lambda: flops(data),
             "growth": lambda: growth(scratch),

@@ -1,4 +1,4 @@
-"""A reconfigurable surface from physics: a grid of small loaded dipoles, lit by distant antennas."""
+"""Antennas of small loaded dipoles, from physics: a surface lit from afar, and an array with feeds in its midst."""
 
 from collections.abc import Sequence
 
@@ -43,6 +43,20 @@ def surface_antenna(
         Multiport(_scattering(places, value, apart)[:, : len(places) - receivers], loads) for value in frequency_hz
     )
     return Model(networks, np.array(frequency_hz, dtype=float), antennas_m[sources:], elements_m=elements_m)
+
+
+def dipole_array(*, feeds: int, elements: int, positions: int = 4, spacing: float = 0.25, seed: int = 0) -> Model:
+    """Driven and parasitic dipoles on a jittered grid, `spacing` wavelengths apart, and probes in front of them.
+
+    The elements are near resonance when on, so they are coupled more strongly than those of the cavity.
+    """
+    rng, ports, side = np.random.default_rng([seed, 25]), feeds + elements, int(np.ceil((feeds + elements) ** 0.5))
+    sites = np.stack(np.divmod(rng.permutation(side**2)[:ports], side), axis=1) - (side - 1) / 2
+    ports_m = np.pad(spacing * (sites + rng.uniform(-0.2, 0.2, sites.shape)), ((0, 0), (0, 1)))
+    probes_m = _RANGE * np.pad(rng.uniform(-0.6, 0.6, (positions, 2)), ((0, 0), (0, 1)), constant_values=1)
+    impedances = np.array([_OFF, _ON]) + 0.2j * rng.standard_normal((elements, 2))
+    s = _scattering(np.vstack([ports_m, probes_m]), speed_of_light, np.arange(0))[:, :ports]
+    return Model((Multiport(s, (impedances - 1) / (impedances + 1)),), np.array([speed_of_light]), probes_m)
 
 
 def _scattering(places: Real, frequency_hz: float, apart: Ints) -> Complex:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmacal.core.assess.metrics import predict_like
-from dmacal.core.base.arrays import Complex, Ints, Real, complex_noise
+from dmacal.core.base.arrays import Complex, Ints, Real, Text, complex_noise
 from dmacal.core.data.measurements import Measurements
 from dmacal.core.model.model import Model
 from dmacal.core.plans.grid import probe_grid
@@ -51,11 +51,15 @@ class Twin:
         """Random test configurations, each at every position, before any drift."""
         truth = self.truth
         configs = random_configs(np.random.default_rng([seed, 2]), count, truth.elements, truth.states)
-        t_row, t_position = np.indices((count, truth.positions)).reshape(2, -1)
-        return self._measure(configs, np.full(count, "test"), t_row, t_position, seed, 0.0)
+        return self.everywhere(configs, np.full(count, "test"), seed=seed)
+
+    def everywhere(self, configs: Ints, roles: Text, *, seed: int = 0) -> Measurements:
+        """These configurations, each at every position, before any drift."""
+        t_row, t_position = np.indices((len(configs), self.truth.positions)).reshape(2, -1)
+        return self._measure(configs, roles, t_row, t_position, seed, 0.0)
 
     def _measure(
-        self, configs: Ints, roles: np.ndarray, t_row: Ints, t_position: Ints, seed: int, seconds_per_sweep: float
+        self, configs: Ints, roles: Text, t_row: Ints, t_position: Ints, seed: int, seconds_per_sweep: float
     ) -> Measurements:
         truth, sweeps = self.truth, np.arange(len(configs))
         shape = (len(truth.networks), truth.feeds)
