@@ -25,10 +25,9 @@ from threadpoolctl import threadpool_limits
 
 from dmacal.core.assess.metrics import zeta_db
 from dmacal.core.base.arrays import complex_noise, power
-from dmacal.core.estimate.lm import fit as lm
-from dmacal.core.estimate.lm.coordinates import Coordinates
-from dmacal.core.estimate.lm.solver import problem as linearised
 from dmacal.core.estimate.paper import adam
+from dmacal.core.estimate.search import fit as lm
+from dmacal.core.estimate.solver import problem as linearised
 from dmacal.core.formats.arrays.exchange import write_exchange
 from dmacal.core.model.error_bars import predicted_errors
 from dmacal.core.plans.guided import complete_plan
@@ -111,7 +110,7 @@ def error_bars(seeds):
         print(f"  {label}: {of_r} / {of_t}; stating them takes {span(costs, 2)} of the fit's time")
 
 
-def seconds_to_reach(method, data, unseen, seed):
+def adam_seconds(data, unseen, seed):
     """Until a look at the unseen rows, which is not timed, first shows RACE_DB; infinite if none does."""
     looking, reached = 0.0, np.inf
 
@@ -123,16 +122,15 @@ def seconds_to_reach(method, data, unseen, seed):
         looking += time.perf_counter() - now
         return reached < np.inf
 
-    def shown(frame, unknowns, real=Coordinates.network):  # made for the look alone, and so part of it
-        nonlocal looking
-        network, seconds = timed(lambda: real(frame, unknowns))
-        looking += seconds
-        return network
-
     began = time.perf_counter()
-    with mock.patch.object(Coordinates, "network", shown):
-        method.fit_phase1(data, seed=seed, watch=watch)
+    adam.fit_phase1(data, seed=seed, watch=watch)
     return reached
+
+
+def lm_seconds(data, seed):
+    """Until its validation rows first show RACE_DB."""
+    history = lm.fit_phase1(data, seed=seed).history
+    return min((step["seconds"] for step in history if step["validation_loss"] < 10 ** (-RACE_DB / 10)), default=np.inf)
 
 
 def race(data, unseen):
@@ -140,9 +138,8 @@ def race(data, unseen):
 
     torch.set_num_threads(1)
     with threadpool_limits(1):
-        for method in (lm, adam):  # neither pays for loading its libraries
-            method.fit_phase1(data, watch=lambda network: True)
-        ours, theirs = ([seconds_to_reach(method, data, unseen, seed) for seed in range(3)] for method in (lm, adam))
+        adam.fit_phase1(data, watch=lambda network: True)  # so that it does not pay for loading its libraries
+        ours, theirs = np.transpose([(lm_seconds(data, seed), adam_seconds(data, unseen, seed)) for seed in range(3)])
     print(f"To {RACE_DB} dB on one thread, 3 seeds: lm {np.round(ours, 2)} s, adam {np.round(theirs, 1)} s")
     print(f"  lm is {median(theirs) / median(ours):.0f} times sooner")
 

@@ -26,6 +26,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """`pytest -m "not system"` leaves out what needs Ray, and these files."""
+    slow = "jobs/cluster jobs/tracking jobs/end_to_end jobs/acquisition infra test_browser test_packaging test_nec"
+    for item in items:
+        if "ray" in item.fixturenames or any(part in item.nodeid.split("::")[0] for part in slow.split()):
+            item.add_marker(pytest.mark.system)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def dmacal_home(tmp_path_factory):
     """One MLflow store for the session, since making one takes seconds. Tests give their models names of their own."""

@@ -12,6 +12,7 @@ from importlib import import_module
 from pathlib import Path
 
 import numpy as np
+import pytest
 import typer
 
 from dmacal.core.formats.folder.store import read_folder
@@ -89,6 +90,7 @@ def test_the_released_surface_is_whole():
     assert not set((SAMPLES / "surface.txt").read_text().splitlines()) - set(surface())
 
 
+@pytest.mark.system
 def test_the_first_registered_model_still_serves(tmp_path):
     """The sample lacks only its copy of dmacal's source, which is not read where dmacal is installed."""
     import mlflow.pyfunc

@@ -33,7 +33,7 @@ def _blas() -> Any:
 
 @contextmanager
 def own_threads() -> Iterator[None]:
-    """Within this, `spread` has as many threads as BLAS had. Also a decorator."""
+    """Within this, `thread_map` has as many threads as BLAS had. Also a decorator."""
     if _inside.get():
         yield
         return
@@ -48,7 +48,7 @@ def own_threads() -> Iterator[None]:
             _pool.reset(tokens[1])
 
 
-def spread(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+def thread_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
     """`map`, in order, so that results do not depend on the number of threads."""
     pool = _pool.get()
     return map(function, items) if pool is None or len(items) < 2 else pool.map(function, items)

@@ -56,7 +56,7 @@ def find_beam(network: Multiport, request: Request, progress: Progress = no_prog
     started = time.perf_counter()
     targets: list[Target | None] = [None] * network.positions + list(request.targets)
     unsure = with_targets(network, request.targets)
-    network = replace(unsure, spread=None)
+    network = replace(unsure, error_model=None)
     best, users = request.solve(network, progress), request.objective.users
     r, t = network.respond(best.config[None], users + request.nulls)
     intensity = power(t[0] @ best.x) if len(best.x) else best.x.real
@@ -100,7 +100,7 @@ def places(numbers: Sequence[int], targets: Sequence[Target | None], before: str
 
 def _margins(network: Multiport, config: Ints, x: Complex, request: Request, intensity: Real) -> dict[str, Any]:
     users = len(request.objective.users)
-    if network.spread is None or not users or not len(x):
+    if network.error_model is None or not users or not len(x):
         return {}
     variance = variances(network, config[None], request.objective.users + request.nulls, x)[1][0, :, 0]
     along = variance if request.relative else variance / 2  # the part of the error that lies along the field

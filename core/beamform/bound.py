@@ -73,7 +73,7 @@ def intensity_bound(network: Multiport, position: int) -> float:
 
 def _conditions(network: Multiport, position: int) -> tuple[_Terms, Real]:
     """The terms and G, for waves that are scaled to about 1."""
-    feeds, ports = network.feeds, network.s.shape[1]
+    feeds, ports = network.feeds, network.ports
     element, state = np.nonzero(network.loads)
     loads, count = network.loads[element, state], len(element)
     transposed = network.s[np.r_[ports + position, feeds + element]].T

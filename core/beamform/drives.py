@@ -13,7 +13,7 @@ Drive = tuple[int, ...]  # feeds, from 0
 def known_entries(model: Model) -> Bools:
     """(feeds + positions, feeds): the entries of R, then of T, that the model knows."""
     network = model.networks[0]
-    radiates = np.r_[np.ones(model.feeds, dtype=bool), network.s[network.s.shape[1] :].any(axis=1)]
+    radiates = np.r_[np.ones(model.feeds, dtype=bool), network.radiation.any(axis=1)]
     known: Bools = np.tile(radiates[:, None], model.feeds) & (True if model.known is None else model.known)
     return known
 

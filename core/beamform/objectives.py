@@ -41,7 +41,7 @@ class Focus:
 
     def outputs(self, network: Multiport) -> Ints:
         feeds = np.arange(network.feeds if self.reflection_weight else 0)
-        ports = network.s.shape[1]
+        ports = network.ports
         return np.concatenate([feeds, ports + np.array(self.nulls + self.users)])
 
     def scores(self, response: Complex) -> Real:
@@ -116,7 +116,7 @@ class Own:
 
     def outputs(self, network: Multiport) -> Ints:
         positions = np.array(self.users) if self.users else np.arange(network.positions)
-        return np.concatenate([np.arange(network.feeds), network.s.shape[1] + positions])
+        return np.concatenate([np.arange(network.feeds), network.ports + positions])
 
     def scores(self, response: Complex) -> Real:
         return np.array([self._call(one)[0] for one in np.ascontiguousarray(response.transpose(2, 0, 1))])

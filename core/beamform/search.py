@@ -117,7 +117,7 @@ class _Space:
         """`s` and `loads` as `Flips` takes them, for the free elements."""
         network = self.network.at_share(share)
         left = with_fixed(network.with_radiation(network.s[self.objective.outputs(network)]), self.fixed)
-        ports = left.s.shape[1]
+        ports = left.ports
         return np.vstack([left.s[ports:], left.s[left.feeds : ports]]), left.loads
 
 

@@ -12,6 +12,7 @@ from dmacal.core.data.repeats import repeat_noise
 _CONTRADICTS = 2.5  # the ratio at which two estimates of a variance disagree by more than chance
 _MEDIAN_EFFICIENCY = 0.4  # a median of squares is as sure as a mean of this share of them
 _FEWEST_TOGGLES = 8
+_VOTING_FREQUENCIES = 9
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,13 @@ def reflection_noise(data: Measurements, asymmetry: Asymmetry | None = None) -> 
     own = Noise(asymmetry.remaining, _MEDIAN_EFFICIENCY * asymmetry.samples)
     lower = repeated.variance is not None and repeated.variance < asymmetry.remaining / _CONTRADICTS**0.5
     return replace(repeated if lower else own, symmetric=asymmetry.gains is None)
+
+
+def symmetric_band(data: Measurements) -> bool:
+    """Whether R is symmetric at most of several frequencies. Chance alone would make one of many look otherwise."""
+    sample = np.unique(np.linspace(0, len(data.frequency_hz) - 1, _VOTING_FREQUENCIES).round().astype(int))
+    votes = [reflection_noise(data.select_frequency(k)).symmetric for k in sample] if len(sample) > 2 else []
+    return data.has_r and 2 * sum(votes) > len(sample)
 
 
 def transmission_noise(data: Measurements, unexplained: Noise, reflection: Noise) -> Noise:

@@ -4,9 +4,8 @@ import numpy as np
 
 from dmacal.core.base.arrays import Bools, Complex, Ints, power
 from dmacal.core.data.measurements import distinct
+from dmacal.core.data.outliers import is_outlier, usual
 
-REJECT_ABOVE = 100.0  # a squared deviation this many times the usual one is 10 σ, which noise never reaches
-USUAL_QUANTILE = 0.7  # "usual" lies above the median, since many sweeps may be of an easier kind than the rest
 _FEWEST_DIFFERENCES = 16  # their median then gives the noise within 1.5 dB
 _MEDIAN_OF_SQUARE = {True: float(np.log(2)), False: 0.4549 / 2}  # of complex noise, and of its part along one direction
 
@@ -51,8 +50,6 @@ def outlying_repeats(values: Complex, groups: Ints) -> Bools:
     voted: Bools = ~np.isnan(distance)
     if not voted.any():
         return voted
-    usual = max(float(np.quantile(distance[voted], USUAL_QUANTILE)), 1e-12 * float(values.var(axis=0).sum()))
-    # One real number is 10 times its usual size far more often than many complex ones are together.
-    allowance = np.where(seen.sum(axis=1) > 1, 1, 4)
-    outlying: Bools = np.nan_to_num(distance) > REJECT_ABOVE * allowance * usual
-    return outlying
+    scale = usual(distance[voted], 1e-12 * float(values.var(axis=0).sum()))
+    # A median of three lies on one of them, so the usual distance is too small, and most so for a single number.
+    return is_outlier(np.nan_to_num(distance), 3 * scale, np.where(seen.sum(axis=1) > 1, 1, 0.25))

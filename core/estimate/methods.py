@@ -11,13 +11,13 @@ from dmacal.core.base.errors import InputError, numbered
 from dmacal.core.data.measurements import Measurements
 from dmacal.core.data.reference import has_toggles
 from dmacal.core.data.toggles import toggle_changes
-from dmacal.core.estimate.lm import fit as lm
-from dmacal.core.estimate.lm.joint import refined
 from dmacal.core.estimate.paper import adam, uncoupled
 from dmacal.core.estimate.paper.scanned_toggles import fit_from_toggles
-from dmacal.core.estimate.phases.radiated import fit_radiated
-from dmacal.core.estimate.phases.result import Phase1
-from dmacal.core.estimate.phases.scans import Waves
+from dmacal.core.estimate.radiation.linear import fit_receivers
+from dmacal.core.estimate.radiation.scans import Waves
+from dmacal.core.estimate.result import CouplingFit
+from dmacal.core.estimate.search import fit as lm
+from dmacal.core.estimate.search.joint import with_probes
 from dmacal.core.model.model import Model
 from dmacal.core.model.network import Multiport
 
@@ -27,9 +27,11 @@ _REFERENCE_WORK = 1100 * 103**2  # sweeps × ports² of the reference antenna
 @dataclass(frozen=True)
 class Method:
     name: str
-    fit_phase1: Callable[..., Phase1]  # as `lm.fit_phase1`
-    fit_phase2: Callable[[Measurements, Multiport, Waves], Multiport] = fit_radiated
-    refine: Callable[[Measurements, Phase1, int], Phase1] = lambda data, first, seed: first  # with the help of T
+    fit_phase1: Callable[..., CouplingFit]  # as `lm.fit_phase1`
+    fit_phase2: Callable[[Measurements, Multiport, Waves], Multiport] = fit_receivers
+    refine: Callable[[Measurements, CouplingFit, int], CouplingFit] = lambda data, first, seed: (
+        first
+    )  # with the help of T
     require_usable: Callable[[int, str], None] = lambda states, source: None  # before anything is measured
     require_suited: Callable[[Measurements, str], None] = lm.require_form  # the data, and the form
     restarts: int = 1  # by default
@@ -57,7 +59,7 @@ def _as_published(data: Measurements) -> bool:
 
 def _adam_phase1(
     data: Measurements, *, seed: int = 0, restart: int = 0, progress: Progress = no_progress, **_: Any
-) -> Phase1:
+) -> CouplingFit:
     return adam.fit_phase1(_whole(data), seed=seed, restart=restart, progress=progress)
 
 
@@ -71,7 +73,7 @@ def _suits_adam(data: Measurements, form: str) -> None:
     toggle_changes(data)
 
 
-def _uncoupled_phase1(data: Measurements, *, seed: int = 0, form: str = "auto", **options: Any) -> Phase1:
+def _uncoupled_phase1(data: Measurements, *, seed: int = 0, form: str = "auto", **options: Any) -> CouplingFit:
     """The paper's benchmark where the data allows it, and otherwise the least-squares fit with C held at 0."""
     if _as_published(data) and has_toggles(data) and form in ("auto", "reciprocal"):
         return uncoupled.fit_phase1(_whole(data), seed=seed)
@@ -79,7 +81,7 @@ def _uncoupled_phase1(data: Measurements, *, seed: int = 0, form: str = "auto", 
 
 
 _USE_LM = "Try the default method"
-LM = Method("lm", lm.fit_phase1, refine=refined)
+LM = Method("lm", lm.fit_phase1, refine=with_probes)
 ADAM = Method(
     "adam",
     _adam_phase1,

@@ -11,13 +11,13 @@ from dmacal.core.base.threads import own_threads
 from dmacal.core.data.drift import Drift
 from dmacal.core.data.measurements import Measurements
 from dmacal.core.data.noise import Noise, reflection_noise, transmission_noise
-from dmacal.core.data.repeats import USUAL_QUANTILE
-from dmacal.core.estimate import diagnosis, uncertainty
+from dmacal.core.data.outliers import usual
 from dmacal.core.estimate.methods import LM, Method
-from dmacal.core.estimate.phases.holdout import held_sweeps, typical
-from dmacal.core.estimate.phases.result import Phase1
-from dmacal.core.estimate.radiation import Radiation, SoundScan, fit_radiation, radiated, sound_scan
-from dmacal.core.estimate.verdict import NEAR_CEILING_DB, NEAR_CEILING_SCAN_DB, USABLE_DB, Judgement, graded
+from dmacal.core.estimate.radiating import Radiation, ScreenedScan, fit_radiation, radiated, screened_scan
+from dmacal.core.estimate.result import CouplingFit
+from dmacal.core.estimate.validation import typical, validation_sweeps
+from dmacal.core.estimate.verdict import diagnosis, uncertainty
+from dmacal.core.estimate.verdict.grading import NEAR_CEILING_DB, NEAR_CEILING_SCAN_DB, USABLE_DB, Judgement, graded
 from dmacal.core.model.info import FieldInfo
 from dmacal.core.model.network import Multiport
 
@@ -33,12 +33,13 @@ class Settings:
     form: str = "auto"
     sag: bool = True  # whether it may be fitted, which needs state 0 to be the one that draws no current
     drift: Drift | None = None
+    symmetric: bool = False  # whether the band as a whole shows R to be
 
 
 @dataclass(frozen=True, eq=False)
 class FrequencyFit:
     network: Multiport
-    first: Phase1
+    first: CouplingFit
     reflection: Judgement | None
     transmission: Judgement | None = None
     rejected_t: tuple[int, ...] = ()  # `Measurements.sweeps` of which only rows of T were left out
@@ -53,71 +54,79 @@ def fit_coupling(
     neighbour: Multiport | None = None,
     progress: Progress = no_progress,
     judged: bool = True,
-) -> Phase1:
+) -> CouplingFit:
     """One restart of Phase 1. If it is to be `judged`, its `validated` network has not seen the held sweeps."""
     method, seed = settings.method, settings.seed
-    held = held_sweeps(data, seed) if judged and method.published else np.zeros(len(data.configs), dtype=bool)
-    options = {"form": settings.form, "sag": settings.sag, "neighbour": neighbour, "progress": progress}
+    held = validation_sweeps(data, seed) if judged and method.published else np.zeros(len(data.configs), dtype=bool)
+    options = {
+        "form": settings.form,
+        "sag": settings.sag,
+        "symmetric": settings.symmetric,
+        "neighbour": neighbour,
+        "progress": progress,
+    }
     first = method.fit_phase1(data.select(~held) if held.any() else data, seed=seed, restart=restart, **options)
-    return replace(first, validated=first.network, held=tuple(data.sweeps[held].tolist())) if held.any() else first
+    return (
+        replace(first, validated=first.network, validation=tuple(data.sweeps[held].tolist())) if held.any() else first
+    )
 
 
 @own_threads()
-def finish(data: Measurements, first: Phase1, settings: Settings) -> FrequencyFit:
+def finish(data: Measurements, first: CouplingFit, settings: Settings) -> FrequencyFit:
     """Judge Phase 1, then run and judge Phase 2."""
     if first.validated is None or not np.isfinite(first.network.s).all():
         raise DmacalError(f"The fit of {data.source} diverged. Run `dmacal check` on it, or try --restarts 4.")
     data = data.select(~np.isin(data.sweeps, first.rejected))
     first = settings.method.refine(data, first, settings.seed)
-    return _judged(data, first, np.isin(data.sweeps, first.held), settings, settings.method)
+    return _judged(data, first, np.isin(data.sweeps, first.validation), settings, settings.method)
 
 
 @own_threads()
-def refit_radiation(data: Measurements, first: Phase1, settings: Settings) -> FrequencyFit:
+def refit_radiation(data: Measurements, first: CouplingFit, settings: Settings) -> FrequencyFit:
     """Phase 2 alone, on a new scan. Its R, none of which the network has seen, shows whether Phase 1 still holds."""
     errors = np.nansum(power(data.r[:, 0] - predict_network(first.network, data.without_t())[0]), axis=(1, 2))
     odd = np.zeros(len(errors), dtype=bool)
     if errors.any():
-        odd = errors > max(
-            _STALE_RATIO * np.quantile(errors[errors > 0], USUAL_QUANTILE), 1e-9 * np.nanmax(power(data.r))
-        )
+        odd = errors > max(_STALE_RATIO * usual(errors[errors > 0]), 1e-9 * np.nanmax(power(data.r)))
     first = replace(first, validated=first.network, rejected=tuple(data.sweeps[odd].tolist()))
     data = data.select(~odd)
     return _judged(data, first, np.count_nonzero(data.configs, axis=1) > 1, settings, None)
 
 
 @own_threads()
-def radiating(data: Measurements, first: Phase1, settings: Settings) -> Multiport:
+def radiating(data: Measurements, first: CouplingFit, settings: Settings) -> Multiport:
     """Phase 2 as `finish` does it, where other measurements will judge the result."""
     first, scan = _refined_scan(data, first, settings)
     return radiated(scan.data, first.network, first.probes, settings.method, scan.waves)
 
 
 @own_threads()
-def radiation_of(data: Measurements, first: Phase1, settings: Settings) -> Radiation:
+def radiation_of(data: Measurements, first: CouplingFit, settings: Settings) -> Radiation:
     """`radiating`, with the sheet of sources if the data has an aperture."""
     first, scan = _refined_scan(data, first, settings)
-    return fit_radiation(scan, first, np.isin(scan.data.sweeps, first.held), settings.method, settings.seed)
+    return fit_radiation(scan, first, np.isin(scan.data.sweeps, first.validation), settings.method, settings.seed)
 
 
-def _refined_scan(data: Measurements, first: Phase1, settings: Settings) -> tuple[Phase1, SoundScan]:
+def _refined_scan(data: Measurements, first: CouplingFit, settings: Settings) -> tuple[CouplingFit, ScreenedScan]:
     data = data.select(~np.isin(data.sweeps, first.rejected))
     first = settings.method.refine(data, first, settings.seed)
-    return first, sound_scan(data, first, settings.method, trusted=first.validation_loss < _TRUSTED_LOSS)
+    return first, screened_scan(data, first, settings.method, trusted=first.validation_loss < _TRUSTED_LOSS)
 
 
-def _judged(data: Measurements, first: Phase1, held: Bools, settings: Settings, origin: Method | None) -> FrequencyFit:
+def _judged(
+    data: Measurements, first: CouplingFit, held: Bools, settings: Settings, origin: Method | None
+) -> FrequencyFit:
     """`origin` is the method that fitted Phase 1 to this data, if any did."""
-    network = replace(first.network, spread=uncertainty.shaped(data, first)) if origin else first.network
+    network = replace(first.network, error_model=uncertainty.shaped(data, first)) if origin else first.network
     noise = reflection_noise(data) if data.has_r else Noise(None)
     reflection = _judge_r(data, first, held, noise, settings.drift, origin) if data.has_r else None
-    if reflection and network.spread:
-        network = replace(network, spread=uncertainty.sized_for_r(network, data.without_t(), held, first, noise))
+    if reflection and network.error_model:
+        network = replace(network, error_model=uncertainty.sized_for_r(network, data.without_t(), held, first, noise))
     fit = FrequencyFit(network, first, reflection)
     if not data.has_t:
         return fit
     trusted = reflection.verdict != "failed" if reflection else first.validation_loss < _TRUSTED_LOSS
-    scan = sound_scan(data, first, settings.method, trusted=trusted)
+    scan = screened_scan(data, first, settings.method, trusted=trusted)
     radiation = fit_radiation(scan, first, held, settings.method, settings.seed)
     # While R is short of its noise, what T leaves unexplained is mostly that error, and says nothing of the noise.
     unexplained = Noise(None) if reflection and reflection.short else radiation.scan.unexplained
@@ -125,7 +134,7 @@ def _judged(data: Measurements, first: Phase1, held: Bools, settings: Settings, 
 
 
 def _judge_r(
-    data: Measurements, first: Phase1, held: Bools, noise: Noise, drift: Drift | None, origin: Method | None
+    data: Measurements, first: CouplingFit, held: Bools, noise: Noise, drift: Drift | None, origin: Method | None
 ) -> Judgement | None:
     assert first.validated is not None
     predicted, shown = predict_network(first.validated, data.without_t())[0], typical(data) | held
@@ -154,12 +163,12 @@ def _with_t(fit: FrequencyFit, radiation: Radiation, noise: Noise, origin: Metho
     else:
         judgement, published = graded("T", found, noise, NEAR_CEILING_SCAN_DB), bool(origin and origin.published)
         judgement = diagnosis.explain_scan(judgement, data, fit.reflection, published=published, tied=radiation.tied)
-    if found and fit.network.spread:
+    if found and fit.network.error_model:
         errors = uncertainty.Held.of_t(rows.select_t(unseen), predicted[unseen], noise)
         between = float(found.signal.mean()) * 10 ** (-((field and field["zeta_between_db"]) or 0.0) / 10)
         spread = uncertainty.sized_for_t(
-            replace(radiation.network, spread=fit.network.spread), errors, data, first, between
+            replace(radiation.network, error_model=fit.network.error_model), errors, data, first, between
         )
     judgement = diagnosis.explain_gaps(judgement, data, tied=radiation.tied)
-    network = replace(radiation.network, spread=spread)
+    network = replace(radiation.network, error_model=spread)
     return FrequencyFit(network, first, fit.reflection, judgement, radiation.scan.rejected, field)

@@ -7,7 +7,7 @@ from dmacal.core.base.errors import InputError, numbered
 from dmacal.core.data.measurements import Measurements, distinct, entry_means
 from dmacal.core.data.reference import has_toggles
 from dmacal.core.data.toggles import toggle_changes
-from dmacal.core.estimate.phases.holdout import held_sweeps
+from dmacal.core.estimate.validation import validation_sweeps
 from dmacal.core.plans.plan import random_needed
 
 _REGRESSION_MARGIN = 1.5  # configurations for each element and state; with fewer, a regression is mostly noise
@@ -38,7 +38,7 @@ def _varies(values: Complex, groups: Ints) -> bool:
 
 def require_configurations(data: Measurements) -> None:
     """The configurations, once arranged, show each element in each state and the coupling between them."""
-    held_sweeps(data, 0)
+    validation_sweeps(data, 0)
     if has_toggles(data):
         if not np.isnan(data.r).any():  # in the paper's plan, a gap among the toggles is likelier a slip than a choice
             toggle_changes(data, remedy=", or pass --no-toggles to start from the random configurations alone")

@@ -9,9 +9,9 @@ import numpy as np
 from dmacal.core.base.arrays import Bools
 from dmacal.core.data.measurements import Measurements
 from dmacal.core.data.prepare import Prepared
-from dmacal.core.estimate.phases.result import FORMS
 from dmacal.core.estimate.pipeline import FrequencyFit
-from dmacal.core.estimate.verdict import VERDICTS, Judgement, worst
+from dmacal.core.estimate.result import FORMS
+from dmacal.core.estimate.verdict.grading import VERDICTS, Judgement, worst
 from dmacal.core.model.info import FieldInfo, PortError
 
 
@@ -67,7 +67,7 @@ def _worst_field(fits: Sequence[FrequencyFit], data: Measurements) -> FieldInfo 
 
 def _port_errors(fits: Sequence[FrequencyFit]) -> list[PortError] | None:
     """At the frequency where they are largest."""
-    found = [one.first.gains for one in fits if one.first.gains is not None]
+    found = [one.first.tracking for one in fits if one.first.tracking is not None]
     if not found:
         return None
     gains = max(found, key=lambda gains: float(abs(np.log(gains)).max()))

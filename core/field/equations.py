@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmacal.core.base.arrays import Complex, Ints, Real, power
-from dmacal.core.base.threads import spread
+from dmacal.core.base.threads import thread_map
 from dmacal.core.data.measurements import Measurements
 
 Waves = Callable[[Ints], Complex]  # W for some rows of `Measurements.configs`
@@ -50,7 +50,7 @@ class Equations:
             both[slot, : len(system)] = system[:ports]
             return float(power(system[ports:]).sum())
 
-        misfit = sum(spread(fill, range(len(positions))))
+        misfit = sum(thread_map(fill, range(len(positions))))
         return cls(np.ascontiguousarray(both[..., :-1]), both[..., -1], int(counts.sum()), misfit)
 
     @property
@@ -81,7 +81,7 @@ class Correction:
             self._gain[start : start + _CHUNK] = gain
             return np.asarray(np.einsum("pem,pem->m", gain, design).real)
 
-        precision = np.sum(list(spread(fill, range(0, positions, _CHUNK))), axis=0)
+        precision = np.sum(list(thread_map(fill, range(0, positions, _CHUNK))), axis=0)
         self._precision = (precision / positions).clip(_TINY)
         self.variance: Real = (1 / self._precision - variance).clip(_TINY)  # of `from_the_data`
 

@@ -19,7 +19,7 @@ from dmacal.core.field.geometry import WRONG_DISTANCE, Geometry, obstacle
 from dmacal.core.field.judgement import (
     USABLE_DB,
     USELESS_DB,
-    Alone,
+    PerPositionFit,
     advice,
     faults,
     odd_rows,
@@ -59,7 +59,7 @@ class FieldFit:
 class _Scan:
     """What the trial and the final fit share. Fields are scaled so that each port adds about 1 to the power of T."""
 
-    def __init__(self, data: Measurements, alone: Alone, geometry: Geometry) -> None:
+    def __init__(self, data: Measurements, alone: PerPositionFit, geometry: Geometry) -> None:
         self._geometry, self.sites_m = geometry, grid_sites(geometry.aperture_m, geometry.k)
         self.propagation, self._around = geometry.propagation(self.sites_m, geometry.kinds), neighbours(self.sites_m)
         rows = np.unique(data.t_row)
@@ -75,7 +75,7 @@ class _Scan:
         self.short, self.may_tie = self._settled.sum() < most, (counts >= _AMPLE * self.live.sum()).sum() < most
 
     def fit(
-        self, data: Measurements, alone: Alone, start: Sources | None = None, *, tie: bool, final: bool = False
+        self, data: Measurements, alone: PerPositionFit, start: Sources | None = None, *, tie: bool, final: bool = False
     ) -> tuple[Sources, Ints]:
         """The sources, and the positions that they were fitted to: to their equations if `tie`, else to their rows."""
         positions = np.flatnonzero((equation_counts(data) > 0) & (self._settled | self.short))
@@ -117,7 +117,7 @@ class _Scan:
 
 
 @own_threads()
-def fit_field(data: Measurements, held: Bools, trial: Alone, final: Alone, *, seed: int) -> FieldFit:
+def fit_field(data: Measurements, held: Bools, trial: PerPositionFit, final: PerPositionFit, *, seed: int) -> FieldFit:
     """For `data.aperture_m`. `final` was fitted to every row of T, and `trial` to those that are not `held`."""
     assert data.positions_m is not None
     assert data.aperture_m is not None
@@ -129,7 +129,7 @@ def fit_field(data: Measurements, held: Bools, trial: Alone, final: Alone, *, se
     if len(places_m) < FEWEST_PLACES:
         info["reasons"] = [f"The scan has {len(places_m)} places, and a sheet of sources needs {FEWEST_PLACES}."]
         return fit
-    if cause := obstacle(geometry, final.network.s.shape[1]):
+    if cause := obstacle(geometry, final.network.ports):
         info["reasons"] = [cause, *advice(data, final, geometry, smaller=True)]
         return fit
 
@@ -170,18 +170,20 @@ def fit_field(data: Measurements, held: Bools, trial: Alone, final: Alone, *, se
     return FieldFit(trial.network, network, info, noise, odd & info["ties_scan"])
 
 
-def _gains(data: Measurements, new: Alone, old: Alone, rows: Bools, share: float = _WORTH_IT) -> bool:
+def _gains(data: Measurements, new: PerPositionFit, old: PerPositionFit, rows: Bools, share: float = _WORTH_IT) -> bool:
     return squared_error(data, new, rows) < share * squared_error(data, old, rows)
 
 
-def _trial(scan: _Scan, seen: Measurements, trial: Alone, start: Sources | None, *, tie: bool) -> tuple[Sources, Alone]:
+def _trial(
+    scan: _Scan, seen: Measurements, trial: PerPositionFit, start: Sources | None, *, tie: bool
+) -> tuple[Sources, PerPositionFit]:
     sources, positions = scan.fit(seen, trial, start, tie=tie)
     return sources, replace(trial, network=trial.network.with_radiation(scan.tied(sources, positions)))
 
 
 def _screened_trial(
-    scan: _Scan, data: Measurements, seen: Bools, groups: Ints, trial: Alone
-) -> tuple[Sources, Alone, Bools]:
+    scan: _Scan, data: Measurements, seen: Bools, groups: Ints, trial: PerPositionFit
+) -> tuple[Sources, PerPositionFit, Bools]:
     """The sources from the rows `seen`, the network that they give, and the odd rows.
 
     A short scan has no spare rows at a position, so only the sheet can show that one of them is wrong.

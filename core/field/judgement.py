@@ -22,7 +22,7 @@ _SAMPLE = 64  # configurations whose fields other geometries are tried on
 
 
 @dataclass(frozen=True, eq=False)
-class Alone:
+class PerPositionFit:
     """A network whose positions were fitted without a sheet, and its waves for the scanned sweeps."""
 
     network: Multiport
@@ -30,7 +30,7 @@ class Alone:
 
     @property
     def rows(self) -> Complex:
-        return self.network.s[self.network.s.shape[1] :]
+        return self.network.radiation
 
 
 def places_to_leave_out(places_m: Real, seed: int) -> Ints:
@@ -42,25 +42,25 @@ def places_to_leave_out(places_m: Real, seed: int) -> Ints:
     return np.random.default_rng([seed, 14]).permutation(inner if len(inner) >= count else np.arange(len(xy)))[:count]
 
 
-def _errors(data: Measurements, alone: Alone) -> Complex:
+def _errors(data: Measurements, alone: PerPositionFit) -> Complex:
     errors = data.t[:, 0].copy()
     for position, here in rows_by_position(data):
         errors[here] -= alone.rows[position] @ alone.waves(data.t_row[here])
     return errors
 
 
-def zeta_on(data: Measurements, alone: Alone, unseen: Bools) -> float | None:
+def zeta_on(data: Measurements, alone: PerPositionFit, unseen: Bools) -> float | None:
     shown = (np.count_nonzero(data.configs, axis=1)[data.t_row] > 1) & np.isin(data.t_position, data.t_position[unseen])
     data = data.select_t(shown)
     found = compare(data.t[:, 0], data.t[:, 0] - _errors(data, alone), data.t_position, unseen[shown])
     return found.zeta_db if found else None
 
 
-def squared_error(data: Measurements, alone: Alone, rows: Bools) -> float:
+def squared_error(data: Measurements, alone: PerPositionFit, rows: Bools) -> float:
     return float(np.nansum(power(_errors(data.select_t(rows), alone))))
 
 
-def odd_rows(data: Measurements, alone: Alone, groups: Ints) -> Bools:
+def odd_rows(data: Measurements, alone: PerPositionFit, groups: Ints) -> Bools:
     """Those that err by far more than is usual in their group. Rows that a fit saw err less than others."""
     errors, odd = np.nanmean(power(_errors(data, alone)), axis=1), np.zeros(len(groups), dtype=bool)
     exact = _EXACT * np.nanmean(power(data.t))
@@ -72,7 +72,12 @@ def odd_rows(data: Measurements, alone: Alone, groups: Ints) -> Bools:
 
 
 def faults(
-    data: Measurements, fitted: Alone, geometry: Geometry, between_db: float | None, at_db: float | None, strain: float
+    data: Measurements,
+    fitted: PerPositionFit,
+    geometry: Geometry,
+    between_db: float | None,
+    at_db: float | None,
+    strain: float,
 ) -> list[str]:
     """What is wrong with the sheet, from its accuracy between the positions and at them."""
     coarse = coarse_step(geometry.select(np.unique(data.t_position)))
@@ -96,7 +101,7 @@ def faults(
     ]
 
 
-def advice(data: Measurements, fitted: Alone, geometry: Geometry, *, smaller: bool) -> list[str]:
+def advice(data: Measurements, fitted: PerPositionFit, geometry: Geometry, *, smaller: bool) -> list[str]:
     scanned = np.unique(data.t_position)
     fields = np.hstack(list(fitted.rows[scanned] @ fitted.waves(np.unique(data.t_row)[-_SAMPLE:])))
     return list(filter(None, [likelier_geometry(geometry.select(scanned), fields, smaller=smaller)]))

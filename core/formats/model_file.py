@@ -7,9 +7,9 @@ import numpy as np
 
 from dmacal.core.base.errors import InputError
 from dmacal.core.base.files import PathLike, atomic_write, npz_header, read_npz
+from dmacal.core.formats.error_arrays import error_arrays, read_error_models
 from dmacal.core.formats.outputs import output_path
 from dmacal.core.formats.sheet_arrays import read_sheets, sheet_arrays
-from dmacal.core.formats.spread_arrays import read_spreads, spread_arrays
 from dmacal.core.model.info import ModelInfo
 from dmacal.core.model.model import Model
 from dmacal.core.model.network import Multiport
@@ -44,7 +44,7 @@ def save_model(model: Model, path: PathLike, *, force: bool = False) -> None:
     """Write a model file, whole or not at all."""
     header = json.dumps({"format": FORMAT, "version": VERSION, "info": model.info})
     with atomic_write(output_path(path, force=force)) as file:
-        np.savez(file, header=np.array(header), **model_arrays(model), **spread_arrays(model))
+        np.savez(file, header=np.array(header), **model_arrays(model), **error_arrays(model))
 
 
 def read_model(path: PathLike) -> Model:
@@ -91,7 +91,10 @@ def _assemble(arrays: dict[str, Any], info: ModelInfo) -> Model:
     known = arrays.get("known")
     if known is None and not (scanned := s[:, ports:].any(axis=(0, 2))).all():  # version 1 had only the zeros
         known = np.tile(np.r_[np.ones(feeds, dtype=bool), scanned][:, None], feeds)
-    sheets, spreads = read_sheets(arrays, frequency_hz, ports, elements), read_spreads(arrays, count, ports, positions)
+    sheets, spreads = (
+        read_sheets(arrays, frequency_hz, ports, elements),
+        read_error_models(arrays, count, ports, positions),
+    )
     return Model(
         tuple(
             Multiport(s[k], loads[k], sags[k] if sags[k].any() else None, sheets[k], spreads[k]) for k in range(count)

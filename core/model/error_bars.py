@@ -26,9 +26,9 @@ def leverages(
 ) -> tuple[Real, Real, Real, Real]:
     """‖into w‖² (Q, sources); ‖out u‖² of the feeds (Q, feeds) and of the positions (Q, positions); and the power
     that the ports send to those one by one (Q, positions, sources). A feed `signal` is one source."""
-    network, feeds, ports = network.referenced, network.feeds, network.s.shape[1]
-    assert network.spread is not None
-    into, out = network.spread.into, network.spread.out
+    network, feeds, ports = network.referenced, network.feeds, network.ports
+    assert network.error_model is not None
+    into, out = network.error_model.into, network.error_model.out
     w = network.incident(configs) if signal is None else network.incident(configs) @ signal[:, None]
     rows = network.s[np.r_[:feeds, ports + np.asarray(positions, dtype=int)]]
     direct = np.zeros((len(out), len(rows)), dtype=complex)
@@ -46,7 +46,7 @@ def variances(
     network: Multiport, configs: Ints, positions: Sequence[int] | Ints, signal: Complex | None = None
 ) -> tuple[Real, Real]:
     """Of R (Q, feeds, sources) and of T (Q, positions, sources); without phase, of T's magnitude."""
-    spread, positions = network.spread, np.asarray(positions, dtype=int)
+    spread, positions = network.error_model, np.asarray(positions, dtype=int)
     assert spread is not None
     sent, at_feeds, at_positions, apart = leverages(network, configs, positions, signal)
     scanned = positions < len(spread.weights)
@@ -56,7 +56,7 @@ def variances(
 
 
 def require_error_bars(model: Model) -> None:
-    if any(network.spread is None for network in model.networks):
+    if any(network.error_model is None for network in model.networks):
         raise InputError(
             "The model has no error bars: an earlier dmacal fitted it, or it was not fitted at all. Fit it again to "
             "get them."

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from dmacal.core.base.arrays import Bools, Complex, Ints, Real
+from dmacal.core.model.error_model import ErrorModel
 from dmacal.core.model.sheet import Sheet
-from dmacal.core.model.spread import Spread
 
 _BATCH_ENTRIES = 1 << 18  # matrix entries in one batch of solves: a few megabytes, which stay in cache
 _SOLVE_ENTRIES = 1 << 15  # fewer for a prediction, which then never waits for fresh memory
@@ -54,7 +54,7 @@ class Multiport:
     loads: Complex
     sag: Complex | None = None
     sheet: Sheet | None = None  # sources that give the field anywhere
-    spread: Spread | None = None  # how unsure a fit was
+    error_model: ErrorModel | None = None  # how unsure a fit was
 
     @classmethod
     def reciprocal(
@@ -73,37 +73,52 @@ class Multiport:
         return int(self.loads.shape[1])
 
     @property
+    def ports(self) -> int:
+        """The feeds and the elements."""
+        return int(self.s.shape[1])
+
+    @property
     def feeds(self) -> int:
-        return int(self.s.shape[1]) - self.elements
+        return self.ports - self.elements
 
     @property
     def positions(self) -> int:
-        return int(self.s.shape[0] - self.s.shape[1])
+        return len(self.s) - self.ports
+
+    @property
+    def square(self) -> Complex:
+        """The S-matrix of the feeds and the elements."""
+        return self.s[: self.ports]
+
+    @property
+    def radiation(self) -> Complex:
+        """[S_GF, S_GM]: a row for each position."""
+        return self.s[self.ports :]
 
     def block(self, name: str) -> Complex:
         """A block of `s` by the paper's subscripts: "FF", "FM", "MF", "MM", "GF" or "GM"."""
-        ports = self.s.shape[1]
+        ports = self.ports
         span = {"F": slice(0, self.feeds), "M": slice(self.feeds, ports), "G": slice(ports, None)}
         return self.s[span[name[0]], span[name[1]]]
 
     def with_radiation(self, s_g: Complex) -> "Multiport":
         """The same antenna with [S_GF, S_GM] replaced, and so without its sheet and its positions' error bars."""
-        spread = self.spread and replace(self.spread, weights=np.zeros(0))
-        return replace(self, s=np.vstack([self.s[: self.s.shape[1]], s_g]), sheet=None, spread=spread)
+        errors = self.error_model and replace(self.error_model, weights=np.zeros(0))
+        return replace(self, s=np.vstack([self.square, s_g]), sheet=None, error_model=errors)
 
     def changed(self, change: Callable[["Multiport"], "Multiport"]) -> "Multiport":
-        """After a change of its ports, which its sheet and its spread follow as if they were more positions."""
-        bare, square = replace(self, sheet=None, spread=None), self.s[: self.s.shape[1]]
+        """After a change of its ports, which its sheet and its error model follow as if they were more positions."""
+        bare, square = replace(self, sheet=None, error_model=None), self.square
 
         def following(rows: Complex, square: Complex = square) -> Complex:
             s = change(replace(bare, s=np.vstack([square, rows]))).s
             return s[s.shape[1] :]
 
-        sheet, spread = self.sheet, self.spread
+        sheet, errors = self.sheet, self.error_model
         return replace(
             change(bare),
             sheet=sheet and replace(sheet, strengths=following(sheet.strengths)),
-            spread=spread and replace(spread, into=following(spread.into), out=following(spread.out, square.T)),
+            error_model=errors and replace(errors, into=following(errors.into), out=following(errors.out, square.T)),
         )
 
     @cached_property
@@ -112,9 +127,9 @@ class Multiport:
         alpha = self.loads[:, :1]
         if not alpha.any():
             return self
-        if self.sheet or self.spread:
+        if self.sheet or self.error_model:
             return self.changed(lambda network: network.referenced)
-        elements = self.s[self.feeds : self.s.shape[1]]
+        elements = self.s[self.feeds : self.ports]
         returned = np.linalg.solve(np.eye(self.elements) - alpha * self.block("MM"), alpha * elements)
         return replace(self, s=self.s + self.s[:, self.feeds :] @ returned, loads=self.loads - alpha)
 
@@ -138,7 +153,7 @@ class Multiport:
         loads = network.loads[np.arange(self.elements), np.asarray(configs, dtype=np.intp)]
         if self.sag is not None:
             loads = loads / (1 + loads * self.sag * self.share_on(configs)[:, None])
-        w = np.zeros((len(configs), self.s.shape[1], feeds), dtype=complex)
+        w = np.zeros((len(configs), self.ports, feeds), dtype=complex)
         w[:, :feeds] = np.eye(feeds)
         for rows, on in on_batches(abs(loads) > _NO_LOAD, _SOLVE_ENTRIES):
             system = coupling.take(on[:, :, None] * self.elements + on[:, None, :])
@@ -152,7 +167,7 @@ class Multiport:
 
     def respond(self, configs: Ints, positions: Sequence[int] | Ints | None = None) -> tuple[Complex, Complex]:
         """R (Q, feeds, feeds) and T (Q, positions, feeds), at every position unless some are named."""
-        s, ports = self.referenced.s, self.s.shape[1]
+        s, ports = self.referenced.s, self.ports
         radiating = s[ports:] if positions is None else s[ports:][np.asarray(positions, dtype=int)]
         r = np.empty((len(configs), self.feeds, self.feeds), dtype=complex)
         t = np.empty((len(configs), len(radiating), self.feeds), dtype=complex)

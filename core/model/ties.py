@@ -52,7 +52,7 @@ class Ties:
         ports = np.r_[: network.feeds, network.feeds + self.free]
 
         def fewer(one: Multiport) -> Multiport:
-            rows = np.r_[ports, one.s.shape[1] : one.s.shape[0]]
+            rows = np.r_[ports, one.ports : one.s.shape[0]]
             sag = None if one.sag is None else one.sag[self.free]
             return Multiport(one.s[np.ix_(rows, ports)], one.loads[self.free], sag)
 

@@ -26,7 +26,7 @@ _WORK = 2e10  # multiplications in all: some seconds
 def complete_plan(plan: Plan, network: Multiport, paths: Paths | None = None) -> Plan:
     """The plan with its pending sweeps chosen and appended."""
     rng, network = np.random.default_rng([plan.seed, 1]), network.referenced
-    ports = network.s.shape[1]
+    ports = network.ports
 
     def draw(count: int) -> Ints:
         return random_configs(rng, count, network.elements, network.states)

@@ -30,23 +30,23 @@ def _hill_climbs(rng: np.random.Generator, network: Multiport, count: int) -> In
 
 
 def _sparse(rng: np.random.Generator, network: Multiport, count: int) -> Ints:
-    return (rng.random((count, network.elements)) < rng.uniform(0.05, 0.2)).astype(np.uint8)
+    return np.asarray(rng.random((count, network.elements)) < rng.uniform(0.05, 0.2), dtype=np.uint8)
 
 
 def _counting(rng: np.random.Generator, network: Multiport, count: int) -> Ints:
-    return (np.arange(count)[:, None] >> np.arange(network.elements).clip(max=62) & 1).astype(np.uint8)
+    return np.asarray(np.arange(count)[:, None] >> np.arange(network.elements).clip(max=62) & 1, dtype=np.uint8)
 
 
 def _steering(rng: np.random.Generator, network: Multiport, count: int) -> Ints:
     """One-bit phase gradients, with the elements taken as a line."""
     slope, phase = rng.uniform(0, 2 * np.pi, (2, count, 1))
-    return (np.cos(slope * np.arange(network.elements) + phase) > 0).astype(np.uint8)
+    return np.asarray(np.cos(slope * np.arange(network.elements) + phase) > 0, dtype=np.uint8)
 
 
 def _walk(rng: np.random.Generator, network: Multiport, count: int) -> Ints:
     """One random element changes at each step."""
     flips = np.eye(network.elements, dtype=int)[rng.integers(network.elements, size=count)]
-    return (flips.cumsum(axis=0) % 2).astype(np.uint8)
+    return np.asarray(flips.cumsum(axis=0) % 2, dtype=np.uint8)
 
 
 def _random(rng: np.random.Generator, network: Multiport, count: int) -> Ints:

@@ -11,10 +11,8 @@ from dmacal.core.base.threads import own_threads
 from dmacal.core.data.measurements import Measurements, distinct
 from dmacal.core.data.noise import Noise, reflection_noise, transmission_noise
 from dmacal.core.data.prepare import prepare
-from dmacal.core.estimate.lm.fit import agreed
-from dmacal.core.estimate.phases.holdout import typical
-from dmacal.core.estimate.phases.result import Phase1
 from dmacal.core.estimate.pipeline import Settings, fit_coupling, radiation_of
+from dmacal.core.estimate.validation import typical
 from dmacal.core.field.fit import lack
 from dmacal.core.formats.folder.until_file import Ceiling, Figure, Score
 from dmacal.core.model.network import Multiport
@@ -22,7 +20,6 @@ from dmacal.core.plans.plan import Plan, is_sparse
 from dmacal.core.until.needs import Layout
 from dmacal.core.until.rounds import effort_of, last_round
 
-_MOST_RESTARTS = 4
 _GROUPS = 12  # left out in turn, for a figure's scatter
 _FEWEST_SCORED = 20  # configurations
 _ONE_PLACE_DB = 2.0  # by which T may vary less at the middle position than over the scan
@@ -62,7 +59,7 @@ def learn(data: Measurements, plan: Plan, layout: Layout, earlier: list[Learnt])
         if last and scanned != last.scanned:  # it did not know these positions
             before.pop("T", None)
         training = one.select(~checks)
-        first = _coupling(training, Settings(seed=plan.seed), last.coupling if last else None)
+        first = fit_coupling(training, Settings(seed=plan.seed), neighbour=last.coupling if last else None)
         whole, tied = first.network, False
         if scanned:
             radiation = radiation_of(training, first, Settings(seed=plan.seed))
@@ -79,13 +76,6 @@ def learn(data: Measurements, plan: Plan, layout: Layout, earlier: list[Learnt])
 def _worst(tables: list[dict[str, Figure | Ceiling]]) -> dict[str, Figure | Ceiling]:
     shared = [name for name in tables[0] if all(name in table for table in tables)]
     return {name: min((table[name] for table in tables), key=lambda figure: figure.zeta_db) for name in shared}
-
-
-def _coupling(data: Measurements, settings: Settings, start: Multiport | None) -> Phase1:
-    tried = [fit_coupling(data, settings, neighbour=start)]
-    while not agreed(tried) and len(tried) < _MOST_RESTARTS:
-        tried.append(fit_coupling(data, settings, restart=len(tried)))
-    return min(tried, key=lambda first: np.nan_to_num(first.validation_loss, nan=np.inf))
 
 
 def _figures(network: Multiport, unseen: Measurements) -> dict[str, Figure]:

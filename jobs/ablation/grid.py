@@ -12,8 +12,8 @@ from dmacal.core.assess.metrics import accuracy
 from dmacal.core.base.errors import DmacalError, InputError
 from dmacal.core.estimate.methods import method_named
 from dmacal.core.estimate.paper.consensus import VALIDATION
-from dmacal.core.estimate.phases.result import Phase1
 from dmacal.core.estimate.pipeline import Settings, fit_coupling, radiating
+from dmacal.core.estimate.result import CouplingFit, best_restart
 from dmacal.core.estimate.subsets import Study
 from dmacal.core.estimate.summary import known_entries
 from dmacal.core.model.info import ModelInfo
@@ -121,7 +121,7 @@ def _phase1(study: Study, fit: Fit, restarts: int) -> Model:
     data = study.for_phase1(feeds=fit.feeds, random=fit.random, seed=fit.seed)
     settings = Settings(method_named(fit.method), fit.seed)
     tries = (fit_coupling(data, settings, restart=restart, judged=False) for restart in range(restarts))
-    best = min(tries, key=lambda attempt: np.nan_to_num(attempt.validation_loss, nan=np.inf))
+    best = best_restart(tries)
     network = radiating(data, best, settings) if best.probes else best.network
     info = fit._asdict() | {
         "restarts": restarts,
@@ -135,11 +135,11 @@ def _phase1(study: Study, fit: Fit, restarts: int) -> Model:
     return Model((network,), data.frequency_hz, info=cast(ModelInfo, info), known=known, phase=phase)
 
 
-def _first(model: Model) -> Phase1:
+def _first(model: Model) -> CouplingFit:
     """What Phase 2 needs of a Phase 1 that was kept as a model."""
     info, form = model.info, model.info.get("form") or "reciprocal"
     rejected = tuple(row - 1 for row in info.get("rejected_rows", ()))
-    return Phase1(model.at(), info.get("validation_loss", 0.0), rejected=rejected, form=form)
+    return CouplingFit(model.at(), info.get("validation_loss", 0.0), rejected=rejected, form=form)
 
 
 def failed_row(fit: Fit, scans: int, error: Exception) -> Row:

@@ -13,9 +13,9 @@ from dmacal.core.data.prepare import prepare
 from dmacal.core.estimate.arrangement import arrange, parse_layout
 from dmacal.core.estimate.limits import require_feasible, require_size
 from dmacal.core.estimate.methods import Method, method_named
-from dmacal.core.estimate.phases.result import FORMS
 from dmacal.core.estimate.pipeline import Settings
 from dmacal.core.estimate.requirements import require_configurations, require_signal
+from dmacal.core.estimate.result import FORMS
 from dmacal.core.estimate.summary import known_entries, summarise
 from dmacal.core.model.info import ModelInfo
 from dmacal.core.model.model import Model

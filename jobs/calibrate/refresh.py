@@ -16,11 +16,11 @@ from dmacal.core.data.measurements import Measurements
 from dmacal.core.data.prepare import prepare
 from dmacal.core.estimate.arrangement import free_only
 from dmacal.core.estimate.limits import require_feasible
-from dmacal.core.estimate.phases.result import Phase1
 from dmacal.core.estimate.pipeline import Settings, refit_radiation
 from dmacal.core.estimate.requirements import require_signal
+from dmacal.core.estimate.result import CouplingFit
 from dmacal.core.estimate.summary import summarise
-from dmacal.core.estimate.verdict import worst
+from dmacal.core.estimate.verdict.grading import worst
 from dmacal.core.model.info import ModelInfo
 from dmacal.core.model.model import Model
 from dmacal.jobs.calibrate.aperture import field_notes, with_aperture, with_field_remarks
@@ -61,7 +61,9 @@ def refresh(
     fits = [
         refit_radiation(
             rows.select_frequency(k),
-            Phase1(old.ties.reduced(network) if old.ties else network, 0.0, form=old.info.get("form") or "reciprocal"),
+            CouplingFit(
+                old.ties.reduced(network) if old.ties else network, 0.0, form=old.info.get("form") or "reciprocal"
+            ),
             settings,
         )
         for k, network in enumerate(old.networks)

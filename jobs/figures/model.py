@@ -17,7 +17,7 @@ def _hidden(network: Multiport, known: Bools | None) -> Bools:
     hidden: Bools = network.s == 0
     if known is not None:
         feeds = network.feeds
-        receivers = np.r_[:feeds, network.s.shape[1] : len(network.s)]
+        receivers = np.r_[:feeds, network.ports : len(network.s)]
         hidden[receivers, :feeds] |= ~known
         hidden[receivers[~known.any(axis=1)]] = True
         hidden[:, np.flatnonzero(~known.any(axis=0))] = True

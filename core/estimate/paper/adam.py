@@ -10,7 +10,7 @@ from dmacal.core.base.extras import require_torch
 from dmacal.core.data.measurements import Measurements
 from dmacal.core.data.toggles import toggle_changes
 from dmacal.core.estimate.paper.consensus import consensus_vectors, split_random
-from dmacal.core.estimate.phases.result import Phase1
+from dmacal.core.estimate.result import CouplingFit
 from dmacal.core.model.network import Multiport
 
 
@@ -31,7 +31,7 @@ def fit_phase1(
     restart: int = 0,
     progress: Progress = no_progress,
     watch: Callable[[Multiport], bool] | None = None,
-) -> Phase1:
+) -> CouplingFit:
     """Steps 1.1 to 1.3, from one random start. `watch` sees the network at each validation, and stops it with True."""
     require_usable(data.states, data.source)
     r0, delta = toggle_changes(data)

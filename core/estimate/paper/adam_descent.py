@@ -12,7 +12,7 @@ import torch
 from dmacal.core.base.arrays import Complex, Ints, Progress, complex_noise, power
 from dmacal.core.base.errors import DmacalError
 from dmacal.core.estimate.paper.consensus import TrainingSet
-from dmacal.core.estimate.phases.result import Phase1
+from dmacal.core.estimate.result import CouplingFit
 from dmacal.core.model.network import Multiport
 
 BATCH = 32
@@ -132,7 +132,7 @@ def descend(
     rng: np.random.Generator,
     progress: Progress,
     watch: Callable[[Multiport], bool] | None,
-) -> Phase1:
+) -> CouplingFit:
     """Train until the validation loss plateaus, and return the parameters at which it was least."""
     started = time.perf_counter()
     train_loss, validation_loss = _loss(proxy, training), _loss(proxy, validation)
@@ -163,7 +163,7 @@ def descend(
     if not history:
         raise DmacalError("Adam diverged in its first steps. Look at the data with `dmacal check`.")
     progress(step, step)
-    return Phase1(best, least, history)
+    return CouplingFit(best, least, history)
 
 
 def _loss(proxy: Proxy, pairs: TrainingSet) -> Callable[[Ints], torch.Tensor]:

@@ -5,20 +5,20 @@ import numpy as np
 from dmacal.core.base.arrays import Complex
 from dmacal.core.data.measurements import Measurements, distinct
 from dmacal.core.data.toggles import scanned_changes
-from dmacal.core.estimate.phases.radiated import fit_radiated
-from dmacal.core.estimate.phases.scans import Waves
+from dmacal.core.estimate.radiation.linear import fit_receivers
+from dmacal.core.estimate.radiation.scans import Waves
 from dmacal.core.model.network import Multiport
 
 
 def fit_from_toggles(data: Measurements, network: Multiport, waves: Waves | None = None) -> Multiport:
     """The network with S_GF from the reference, S_GM's directions from the toggles, and their scales from the random
-    configurations. If some position lacks a toggle, an entry or the phase, `fit_radiated` does the whole fit instead.
+    configurations. If some position lacks a toggle, an entry or the phase, `fit_receivers` does the whole fit instead.
     """
     if not data.phase or np.isnan(data.t).any():
-        return fit_radiated(data, network, waves)
+        return fit_receivers(data, network, waves)
     positions, t0, delta = scanned_changes(data)
     if len(positions) == 0 or len(positions) < len(np.unique(data.t_position)):
-        return fit_radiated(data, network, waves)
+        return fit_receivers(data, network, waves)
     side_by_side = delta.transpose(0, 2, 1, 3).reshape(data.elements, len(positions), -1)
     s_gf = np.zeros((data.positions, data.feeds), dtype=complex)
     u = np.zeros((data.positions, data.elements), dtype=complex)

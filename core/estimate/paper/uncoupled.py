@@ -9,11 +9,11 @@ from dmacal.core.data.measurements import Measurements
 from dmacal.core.data.toggles import toggle_changes
 from dmacal.core.estimate.paper.consensus import TrainingSet, consensus_vectors, relative_l1, split_random
 from dmacal.core.estimate.paper.scanned_toggles import solve_normal
-from dmacal.core.estimate.phases.result import Phase1
+from dmacal.core.estimate.result import CouplingFit
 from dmacal.core.model.network import Multiport
 
 
-def fit_phase1(data: Measurements, *, seed: int = 0, restart: int = 0, progress: Progress = no_progress) -> Phase1:
+def fit_phase1(data: Measurements, *, seed: int = 0, restart: int = 0, progress: Progress = no_progress) -> CouplingFit:
     """Steps B.R.1 to B.R.3. They are linear, so every restart gives the same network.
 
     A model has one S_MF, so in Phase 2 T takes these consensus vectors in place of the paper's own v_T.
@@ -35,7 +35,9 @@ def fit_phase1(data: Measurements, *, seed: int = 0, restart: int = 0, progress:
     train_loss, loss = (relative_l1(network.reflect(pairs.configs), pairs.r) for pairs in (training, validation))
     progress(1, 1)
     seconds = time.perf_counter() - started
-    return Phase1(network, loss, [{"step": 0, "seconds": seconds, "train_loss": train_loss, "validation_loss": loss}])
+    return CouplingFit(
+        network, loss, [{"step": 0, "seconds": seconds, "train_loss": train_loss, "validation_loss": loss}]
+    )
 
 
 def _weights(pairs: TrainingSet, r0: Complex, p: Complex, states: int) -> Complex:

@@ -10,9 +10,9 @@ from scipy.io import loadmat
 from dmacal.core.base.arrays import power
 from dmacal.core.formats.model_file import read_model
 from dmacal.core.model.error_bars import predicted_errors
+from dmacal.core.model.error_model import ErrorModel
 from dmacal.core.model.model import Model
 from dmacal.core.model.network import Multiport
-from dmacal.core.model.spread import Spread
 from dmacal.core.plans.plan import make_plan, random_configs
 from dmacal.core.simulate.flaws import one_way, transmission_only, with_port_errors
 from dmacal.core.simulate.twin import make_twin, with_noise
@@ -77,8 +77,8 @@ def test_they_grow_for_configurations_unlike_those_measured():
 def test_the_formula_against_a_direct_solve():
     rng = np.random.default_rng(0)
     s, into, out = (0.2 * rng.standard_normal((rows, 5, 2)).view(complex)[..., 0] for rows in (6, 4, 4))
-    spread = Spread(into, out, of_r=2.0, of_t=3.0, weights=np.array([0.5]), elsewhere=0.0)
-    model = Model((Multiport(s, np.tile([0, 1 + 0j], (3, 1)), spread=spread),), np.array([1e9]))
+    spread = ErrorModel(into, out, of_r=2.0, of_t=3.0, weights=np.array([0.5]), elsewhere=0.0)
+    model = Model((Multiport(s, np.tile([0, 1 + 0j], (3, 1)), error_model=spread),), np.array([1e9]))
     on, inner = [2, 4], np.linalg.inv(np.eye(2) - s[np.ix_([2, 4], [2, 4])])
     sent = power(into[:, :2] + into[:, on] @ inner @ s[on, :2]).sum(axis=0)
     heard = power(np.pad(out[:, :2], ((0, 0), (0, 1))) + out[:, on] @ (s[np.ix_([0, 1, 5], on)] @ inner).T).sum(axis=0)
@@ -110,7 +110,9 @@ def test_export_carries_them_or_says_that_it_cannot(dmacal, tmp_path, monkeypatc
     monkeypatch.chdir(tmp_path)
     one, grid = fit(antenna().measure(make_plan(**SIZE)), track=False).fitted, np.array([1e9, 2e9, 3e9])
     network = one.networks[0]
-    networks = [replace(network, spread=replace(network.spread, of_r=size, of_t=size)) for size in (1e-3, 2e-3, 4e-3)]
+    networks = [
+        replace(network, error_model=replace(network.error_model, of_r=size, of_t=size)) for size in (1e-3, 2e-3, 4e-3)
+    ]
     model = replace(one, networks=tuple(networks), frequency_hz=grid)
     stated = predict(model, UNSEEN[:3], errors=True, out="p.npz", track=False)
     chosen = ["--frequency-hz", ",".join(map(str, grid[wanted]))]

@@ -62,7 +62,7 @@ def test_a_fit_of_one_file_loads_none_of_the_heavy_libraries(files, tmp_path):
     code = "import sys; from dmacal.jobs.cli.main import main; main(sys.argv[1:]); print(*sys.modules)"
     words = ["fit", files / "lab.npz", "--out", tmp_path / "m.npz", "--no-track"]
     loaded = subprocess.run([sys.executable, "-c", code, *words], capture_output=True, text=True, check=True).stdout
-    assert "dmacal.core.estimate.lm" in loaded.split()
+    assert "dmacal.core.estimate.search" in loaded.split()
     assert not {"ray", "mlflow", "torch", "matplotlib", "pandas", "scipy"} & set(loaded.split())
 
 

@@ -101,12 +101,8 @@ def test_shuffled_labels_and_too_little_data_are_never_good(kind, fault):
 
 
 def test_a_fit_that_is_stuck_is_never_good(monkeypatch):
-    from dmacal.core.estimate.lm import transmission
-
-    # Without its way off the saddle, the fit of one link keeps the source and the receiver alike.
-    monkeypatch.setattr(transmission, "perturbed", lambda start, rng, symmetric: start)
-    monkeypatch.setattr(transmission, "_exchanges", lambda search, found: found)
-    monkeypatch.setattr(transmission, "_LINK", replace(transmission._LINK, most_steps=3))
+    monkeypatch.setattr("dmacal.core.estimate.solver.descent._MOST_STEPS", 1)
+    monkeypatch.setattr("dmacal.core.estimate.search.proposals._CHEAP_WORK", 0)
     truth, bench, plan, _ = KINDS["one link"]
     result = fit(bench(measured(truth, **plan)), track=False)
     assert true_zetas(result, truth)[0] < 40

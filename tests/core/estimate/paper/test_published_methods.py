@@ -36,6 +36,7 @@ def fitted(data):
     return adam.fit_phase1(data)
 
 
+@pytest.mark.system
 def test_adam_recovers_a_hidden_antenna_far_better_than_the_benchmark(twin, data, fitted):
     coupled = scores(fit_from_toggles(data, fitted.network), twin)
     benchmark = scores(fit_from_toggles(data, uncoupled.fit_phase1(data).network), twin)

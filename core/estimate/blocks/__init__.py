@@ -1,0 +1,1 @@
+"""The named blocks of unknowns: coupling, ports, loads and gains."""

@@ -1,0 +1,34 @@
+"""The coupling block: the network C between the elements, and its Gaussian prior."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from dmacal.core.base.arrays import Complex, Real
+from dmacal.core.estimate.blocks.layout import Offsets
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    kind: Literal["none", "symmetric", "free"] = "symmetric"
+    frozen: bool = False
+    offsets: Offsets | None = None  # with these, the prior is learnt for each offset between two elements
+
+    @property
+    def fitted(self) -> bool:
+        return self.kind != "none" and not self.frozen
+
+
+@dataclass(frozen=True, eq=False)
+class Ridge:
+    """The prior, as the penalty Re Σ conj(C) force(C) beside the squared residuals."""
+
+    stiffness: float | Real  # one for all, or (elements, elements)
+    offsets: Offsets | None = None
+    pooled: Real | None = None  # (groups,): the share of each offset's mean that goes free
+
+    def force(self, coupling: Complex) -> Complex:
+        if self.offsets is not None and self.pooled is not None:
+            free = (self.pooled * self.offsets.means(coupling)).astype(coupling.dtype)
+            coupling = coupling - free[self.offsets.group]
+        force: Complex = coupling * self.stiffness
+        return force

@@ -1,1 +1,0 @@
-"""The default method: nonlinear least squares on the whole network."""

@@ -1,0 +1,60 @@
+"""R and T together. Where the feeds barely see an element, only T can fix its coupling; so where T falls far short of
+R, the same search runs again with some probes among the receivers."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dmacal.core.assess.metrics import predict_network
+from dmacal.core.base.arrays import power
+from dmacal.core.base.threads import own_threads
+from dmacal.core.data.measurements import Measurements, entry_means
+from dmacal.core.data.outliers import usual
+from dmacal.core.estimate.radiation.linear import fit_receivers
+from dmacal.core.estimate.responses import responses_of, richest_probes
+from dmacal.core.estimate.result import CouplingFit
+from dmacal.core.estimate.search.candidates import AS_GOOD, Search
+from dmacal.core.estimate.search.fit import polished
+from dmacal.core.estimate.search.proposals import best_candidate, first_candidate
+from dmacal.core.estimate.validation import validation_scans
+
+_WORTHWHILE = 10.0  # T's relative error over R's, in power, from which this is tried
+_UNFIT = 0.01  # R's relative error above which the fault is not that the feeds see too little
+
+
+@own_threads()
+def with_probes(data: Measurements, fit: CouplingFit, seed: int) -> CouplingFit:
+    """A fit that predicts R and T together better, if there is one; else `fit`."""
+    if fit.probes or not data.phase or fit.validation_loss > _UNFIT or not len(probes := richest_probes(data)):
+        return fit
+    rows = data.select_t(np.isin(data.t_position, probes))
+    if fit.blocks is None or not _t_falls_short(rows.scanned_only(), fit):
+        return fit
+    responses, unseen = responses_of(rows, probes), np.isin(data.sweeps, fit.validation)
+    unseen[rows.t_row[validation_scans(rows, seed)]] = True
+    is_validation = np.isin(np.arange(len(responses)), responses.index[unseen])
+    validation = np.append(is_validation, False)[responses.index]
+    plain = fit_receivers(rows.select(~validation), fit.validated or fit.network)
+    blocks = replace(fit.blocks, ports=replace(fit.blocks.ports, receiver_count=len(responses.means)))
+    search = Search(responses, is_validation, blocks, (fit.form,), np.random.default_rng([seed, 13]))
+    found = best_candidate(search, first_candidate(search, None, symmetric=False))
+    if AS_GOOD * found.loss > search.loss(plain):
+        return fit
+    joint = polished(search, found, data, validation)
+    return replace(joint, history=fit.history, rejected=fit.rejected + joint.rejected, tracking=fit.tracking)
+
+
+def _t_falls_short(data: Measurements, fit: CouplingFit) -> bool:
+    """Whether a linear fit leaves much more of T than the coupling's fit did of R, and it is not noise."""
+    t = data.t[:, 0]
+    errors = power(t - predict_network(fit_receivers(data, fit.network), data)[1])
+    variance = np.nanmean(power(t - entry_means(t, data.t_position, data.positions)[0][data.t_position]))
+    entries = np.bincount(data.t_row, (~np.isnan(errors)).sum(axis=1))
+    squares = np.bincount(data.t_row, np.nansum(errors, axis=1))[entries > 0] / entries[entries > 0]
+    if usual(squares) <= _WORTHWHILE * fit.validation_loss * variance:
+        return False
+    # One analyser measures both, so noise would be as large as R's, and the same in every configuration.
+    if squares.mean() > _WORTHWHILE * fit.validation_loss * np.nanmean(responses_of(data).variances):
+        return True
+    of_noise = float((1 / entries[entries > 0]).mean())
+    return bool(squares.var() / squares.mean() ** 2 > of_noise * (1 + 10 / len(squares) ** 0.5) + 0.04)

@@ -1,0 +1,98 @@
+"""From a start to the nearest minimum: which steps, under what prior, and when to stop."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dmacal.core.base.arrays import Bools, Complex, Real
+from dmacal.core.estimate.blocks.coupling import Ridge
+from dmacal.core.estimate.solver.evidence import Evidence, evidence
+from dmacal.core.estimate.solver.kaczmarz import passes, suits
+from dmacal.core.estimate.solver.likelihood import outliers, robust_weights, typical_error
+from dmacal.core.estimate.solver.marquardt import marquardt_step
+from dmacal.core.estimate.solver.problem import Linearised, Observations, linearise
+
+Observer = Callable[[float, float], None]  # told the training and validation errors after each step
+
+EXACT = 1e-11  # of a response of unit size: single precision can do no better
+_AT_NOISE = 1.25  # times the noise: the last decibel is left to `polish`, which has more rows
+_FIRST_DAMPING, _LAST_DAMPING = 0.03, 1e-3  # on steps from a rough start, and on those from a finished fit
+_IDLE = 0.05  # a step that lowers the objective by less is idle
+_MOST_STEPS, _PATIENCE = 100, 4  # in all; and idle ones in a row
+
+
+@dataclass(frozen=True, eq=False)
+class Descent:
+    unknowns: Complex
+    validation_error: float
+    evidence: Evidence
+
+
+def descend(
+    unknowns: Complex,
+    train: Observations,
+    validation: Observations,
+    noise: float,
+    rng: np.random.Generator,
+    observe: Observer,
+    *,
+    prior_share: float,
+) -> Descent:
+    """`noise` is the bench's variance of one complex equation, or 0 if that is unknown. The prior starts at
+    `prior_share` of the strength that the evidence gives it."""
+    unseen = typical_error(linearise(unknowns, validation))
+    if unseen > 0.01 * train.entries and suits(train):
+        for trial, latest in passes(unknowns, train, max(noise, EXACT), rng):
+            observe(latest, error := typical_error(linearise(trial, validation)))
+            if error < unseen:
+                unknowns, unseen = trial, error
+    problem, damping, idle, least = linearise(unknowns, train), _FIRST_DAMPING, 0, unseen
+    error, floor = typical_error(problem), 0.02 + 1e-4 * train.entries / max(unseen, EXACT)
+    best = None
+    for _ in range(_MOST_STEPS):
+        weights = robust_weights(problem) ** 0.25 * _resonance_weights(problem, floor)
+        weighted = problem.reweighted(weights)
+        learnt = evidence(unknowns, weighted, max(error, EXACT), max(unseen, EXACT))
+        ridge = learnt.ridge if learnt.ridge.offsets else Ridge(prior_share * learnt.ridge.stiffness)
+        step = marquardt_step(unknowns, problem, weighted, weights, ridge, damping)
+        unknowns, problem, damping = step.unknowns, step.problem, step.damping
+        error, unseen = typical_error(problem), typical_error(linearise(unknowns, validation))
+        observe(error, unseen)
+        # A learnt layout changes the objective with each step, so that its fall says little.
+        idle = 0 if unseen < 0.98 * least or (step.gain > _IDLE and not ridge.offsets) else idle + 1
+        least = min(least, unseen)
+        learnt = replace(learnt, noise=error / train.equations / learnt.spare, ridge=ridge)
+        if best is None or unseen < (1 + 0.6 / len(validation) ** 0.5) * least:
+            best = Descent(unknowns, unseen, learnt)
+        if step.gain < 2 * _IDLE:
+            prior_share, floor = prior_share * 0.4, floor * 2
+        patience = 2 if learnt.noise < 10 * noise or ridge.offsets else _PATIENCE
+        if (learnt.noise < _AT_NOISE * noise and learnt.spare > 0.5) or error < EXACT or idle >= patience:
+            break
+    assert best is not None
+    return best
+
+
+def _resonance_weights(problem: Linearised, floor: float) -> Real:
+    """Factors on the weights that favour rows with weak waves. Those are nearly linear in Θ, and while the model is
+    poor they lead past the local minima of resonant rows. A large `floor` makes all the factors 1."""
+    factors: Real = np.sqrt((floor + 1) / (floor + problem.strength**2))
+    return factors
+
+
+def polish(descent: Descent, rows: Observations) -> tuple[Complex, Bools]:
+    """A few more steps without the outliers, and with the validation rows, which are too precious to waste.
+
+    Returns the unknowns, and which rows are outliers.
+    """
+    unknowns, problem, damping = descent.unknowns, linearise(descent.unknowns, rows), _LAST_DAMPING
+    ridge = descent.evidence.ridge
+    # A learnt layout suits the fit that it was learnt with, and many steps under it would only overfit.
+    for _ in range(1 if ridge.offsets else 6):
+        sound = 1.0 - outliers(problem, descent.validation_error)
+        step = marquardt_step(unknowns, problem, problem.reweighted(sound), sound, ridge, damping)
+        unknowns, problem, damping = step.unknowns, step.problem, step.damping
+        if step.gain < _IDLE:
+            break
+    return unknowns, outliers(problem, descent.validation_error)

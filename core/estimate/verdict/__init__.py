@@ -1,0 +1,1 @@
+"""How far a fitted network can be trusted, and what to measure next."""
