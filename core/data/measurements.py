@@ -50,6 +50,8 @@ class Measurements:
     elements_m: Real | None = None  # (elements, 3)
     aperture_m: tuple[float, ...] | None = None  # a diameter, or a width and a height, that holds all that radiates
     path_of_sweep: Ints | None = None  # indexed by `sweeps`: the path through a switch, where a folder recorded it
+    angles_deg: Real | None = None  # (positions, 2): a turntable's azimuth and elevation, in place of `positions_m`
+    range_m: float | None = None  # with `angles_deg`: how far away the probe was; None for the far field
 
     def __repr__(self) -> str:
         blocks = ["R"] * self.has_r + [f"{'T' if self.phase else 'power'} at {self.positions} positions"] * self.has_t

@@ -13,9 +13,10 @@ from dmacal.core.formats.sheet_arrays import read_sheets, sheet_arrays
 from dmacal.core.model.info import ModelInfo
 from dmacal.core.model.model import Model
 from dmacal.core.model.network import Multiport
+from dmacal.core.model.probes import probe_geometry
 from dmacal.core.model.ties import Ties
 
-FORMAT, VERSION = "dmacal-model", 2
+FORMAT, VERSION = "dmacal-model", 3
 _BLOCKS = (("FF", "FM"), ("MF", "MM"), ("GF", "GM"))
 
 
@@ -27,9 +28,8 @@ def model_arrays(model: Model) -> dict[str, Any]:
     arrays["loads"] = np.stack([network.loads for network in model.networks])
     arrays["frequency_hz"] = model.frequency_hz
     sags = [np.zeros(model.elements) if network.sag is None else network.sag for network in model.networks]
-    optional = {
-        "positions_m": model.positions_m,
-        "polarisation": model.polarisation,
+    optional: dict[str, Any] = {
+        **probe_geometry(model),
         "elements_m": model.elements_m,
         "sag": np.stack(sags) if np.any(sags) else None,
         "known": model.known,
@@ -37,7 +37,8 @@ def model_arrays(model: Model) -> dict[str, Any]:
         "tie_leader": model.ties and model.ties.leader,
         "tie_states": model.ties and model.ties.states,
     }
-    return arrays | {name: value for name, value in optional.items() if value is not None} | sheet_arrays(model)
+    arrays |= {name: np.asarray(value) for name, value in optional.items() if value is not None}
+    return arrays | sheet_arrays(model)
 
 
 def save_model(model: Model, path: PathLike, *, force: bool = False) -> None:
@@ -73,6 +74,8 @@ def _assemble(arrays: dict[str, Any], info: ModelInfo) -> Model:
     for name, shape, kinds in (
         ("positions_m", (positions, 3), "iuf"),
         ("polarisation", (positions,), "U"),
+        ("angles_deg", (positions, 2), "iuf"),
+        ("range_m", (), "iuf"),
         ("elements_m", (elements, 3), "iuf"),
         ("sag", (count, elements), "fc"),
         ("known", (feeds + positions, feeds), "b"),
@@ -107,4 +110,6 @@ def _assemble(arrays: dict[str, Any], info: ModelInfo) -> Model:
         ties=ties,
         polarisation=arrays.get("polarisation"),
         elements_m=arrays.get("elements_m"),
+        angles_deg=arrays.get("angles_deg"),
+        range_m=float(arrays["range_m"]) if "range_m" in arrays else None,
     )

@@ -32,6 +32,8 @@ class Model:
     ties: Ties | None = None
     polarisation: Text | None = None  # (positions,): "x" or "y"
     elements_m: Real | None = None  # (elements, 3)
+    angles_deg: Real | None = None  # (positions, 2): a turntable's azimuth and elevation, in place of `positions_m`
+    range_m: float | None = None  # with `angles_deg`: how far away the probe was; None for the far field
 
     def __repr__(self) -> str:
         sizes = f"{self.feeds} feeds, {self.elements} elements of {self.states} states, {self.positions} positions"

@@ -1,14 +1,14 @@
-"""Antennas of small loaded dipoles, from physics: a surface lit from afar, and an array with feeds in its midst."""
+"""Antennas of small loaded dipoles, from physics: a surface lit from afar, and arrays with feeds in their midst."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from scipy.constants import speed_of_light
-from scipy.spatial.distance import cdist
 
-from dmacal.core.base.arrays import Complex, Ints, Real
+from dmacal.core.base.arrays import Complex, Ints, Real, Text
 from dmacal.core.model.model import Model
 from dmacal.core.model.network import Multiport
+from dmacal.core.model.probes import directions_at, turntable_axes
 
 _OFF, _ON = 0.1 - 2.0j, 0.15 + 0.6j  # load impedances, over an element's radiation resistance
 _RANGE = 4.0  # of the antennas, in widths of the surface
@@ -59,16 +59,60 @@ def dipole_array(*, feeds: int, elements: int, positions: int = 4, spacing: floa
     return Model((Multiport(s, (impedances - 1) / (impedances + 1)),), np.array([speed_of_light]), probes_m)
 
 
+def turntable_antenna(
+    *,
+    feeds: int,
+    elements: int,
+    angles_deg: Real,
+    polarisation: Text | None = None,
+    range_m: float | None = 2.0,
+    spacing: float = 0.3,
+    frequency_hz: Sequence[float] = (2.45e9,),
+    seed: int = 0,
+) -> Model:
+    """Driven and parasitic dipoles along y, on a jittered grid across the turntable, which radiate all round.
+
+    The seed draws the antenna, which is the same whatever its probe does. Without a `polarisation` the probe receives
+    "y", and without a range it is far away, with T scaled to 1 m.
+    """
+    rng, ports, side = np.random.default_rng([seed, 27]), feeds + elements, int(np.ceil((feeds + elements) ** 0.5))
+    across = np.stack(np.divmod(rng.permutation(side**2)[:ports], side), axis=1) - (side - 1) / 2
+    sites = np.insert(across, 1, 0, axis=1) + rng.uniform(-0.2, 0.2, (ports, 3)) * [1, 3, 1]
+    ports_m = spacing * speed_of_light / float(np.mean(frequency_hz)) * sites
+    impedances = np.array([_OFF, _ON]) + 0.2j * rng.standard_normal((elements, 2))
+    towards, axes = directions_at(angles_deg), turntable_axes(angles_deg, "y" if polarisation is None else polarisation)
+
+    def network(hertz: float) -> Multiport:
+        k, s = 2 * np.pi * hertz / speed_of_light, _scattering(ports_m, hertz, np.arange(0))
+        if range_m is None:
+            z = 1.5j / k * np.exp(1j * k * towards @ ports_m.T) * axes[:, 1:2]
+        else:
+            z = _mutual_impedance(k * (range_m * towards[:, None] - ports_m), axes[:, None])
+        return Multiport(np.vstack([s, z @ (np.eye(ports) - s) / 2]), (impedances - 1) / (impedances + 1))
+
+    return Model(
+        tuple(map(network, frequency_hz)),
+        np.array(frequency_hz, dtype=float),
+        polarisation=polarisation,
+        elements_m=ports_m[feeds:],
+        angles_deg=angles_deg,
+        range_m=range_m,
+    )
+
+
+def _mutual_impedance(offsets: Real, axes: Real) -> Complex:
+    """Between a short dipole along y and one along `axes`, at `offsets` (..., 3) in radians of phase."""
+    phase = np.linalg.norm(offsets, axis=-1)
+    parallel, radial = axes[..., 1], offsets[..., 1] * (offsets * axes).sum(axis=-1) / phase**2
+    near = (parallel - 3 * radial) * (1 / phase**2 - 1j / phase**3)
+    return np.asarray(1.5 * np.exp(-1j * phase) * (1j * (parallel - radial) / phase + near), dtype=complex)
+
+
 def _scattering(places: Real, frequency_hz: float, apart: Ints) -> Complex:
     """Of short dipoles along y, each tuned and matched to its own radiation resistance. Those `apart` do not couple."""
-    distance = cdist(places, places)
-    np.fill_diagonal(distance, 1)
-    phase = 2 * np.pi * frequency_hz / speed_of_light * distance
-    along = (np.subtract.outer(places[:, 1], places[:, 1]) / distance) ** 2
-    near = (1 - 3 * along) * (1 / phase**2 - 1j / phase**3)
-    z = 1.5 * np.exp(-1j * phase) * (1j * (1 - along) / phase + near)
+    offsets = places[:, None] - places + np.eye(len(places))[:, :, None]  # the diagonal is replaced below
+    z = _mutual_impedance(2 * np.pi * frequency_hz / speed_of_light * offsets, np.eye(3)[1])
     z[np.ix_(apart, apart)] = 0
     np.fill_diagonal(z, 1)
     identity = np.eye(len(z))
-    s: Complex = identity - 2 * np.linalg.inv(z + identity)
-    return s
+    return np.asarray(identity - 2 * np.linalg.inv(z + identity), dtype=complex)

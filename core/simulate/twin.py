@@ -9,6 +9,7 @@ from dmacal.core.assess.metrics import predict_like
 from dmacal.core.base.arrays import Complex, Ints, Real, Text, complex_noise
 from dmacal.core.data.measurements import Measurements
 from dmacal.core.model.model import Model
+from dmacal.core.model.probes import probe_geometry
 from dmacal.core.plans.grid import probe_grid
 from dmacal.core.plans.plan import NO_POSITION, Plan, random_configs
 from dmacal.core.simulate.cavity import cavity_antenna
@@ -74,12 +75,11 @@ class Twin:
             t_position=t_position,
             positions=truth.positions,
             frequency_hz=truth.frequency_hz,
-            positions_m=truth.positions_m,
             time_s=time_s,
             source="the simulated antenna",
             simulated=True,
-            polarisation=truth.polarisation,
             elements_m=truth.elements_m,
+            **probe_geometry(truth),
         )
         rng = np.random.default_rng([seed, 3])
         data.r[:], data.t[:] = self.observe(*predict_like(truth, data), time_s, time_s[t_row], rng)

@@ -12,12 +12,13 @@ from dmacal.core.base.errors import InputError, in_file, numbered
 from dmacal.core.base.files import PathLike, atomic_write, npz_shapes, read_npz
 from dmacal.core.base.memory import require_memory
 from dmacal.core.data.measurements import ROLES, Measurements, roles_of
+from dmacal.core.model.probes import ProbeGeometry, probe_geometry
 
 Arrays = Mapping[str, NDArray[Any]]
 BLOCKS = ("R", "T", "T_db")
 NAMES = (
     "configs", *BLOCKS, "T_index", "frequency_hz", "positions_m", "polarisation", "elements_m", "aperture_m", "role",
-    "time_s", "simulated",
+    "time_s", "simulated", "angles_deg", "range_m",
 )  # fmt: skip
 _MOST_DB = 700.0  # a level beyond it is an instrument's filler, and its magnitude would overflow
 
@@ -85,17 +86,16 @@ def to_arrays(data: Measurements) -> dict[str, Any]:
         t[slot, :, data.t_position] = data.t
         arrays |= {"T": t[:, frequency]} if data.phase else {"T_db": level_db(t[:, frequency])}
         arrays["T_index"] = rows
-    optional = {
+    optional: dict[str, Any] = {
         "frequency_hz": data.frequency_hz[frequency] if np.isfinite(data.frequency_hz).all() else None,
-        "positions_m": data.positions_m if len(data.t) else None,
-        "polarisation": data.polarisation if len(data.t) else None,
+        **probe_geometry(data if len(data.t) else None),
         "elements_m": data.elements_m,
         "aperture_m": None if data.aperture_m is None else np.array(data.aperture_m),
         "time_s": data.time_s,
         "role": None if np.array_equal(data.roles, roles_of(data.configs)) else data.roles,
         "simulated": np.array(True) if data.simulated else None,
     }
-    return arrays | {name: value for name, value in optional.items() if value is not None}
+    return arrays | {name: np.asarray(value) for name, value in optional.items() if value is not None}
 
 
 def level_db(t: Complex) -> Real:
@@ -173,17 +173,36 @@ def _measurements(arrays: Arrays, source: str) -> Measurements:
         t_position=t_position,
         positions=positions,
         frequency_hz=np.full(r.shape[1], np.nan) if frequency_hz is None else frequency_hz,
-        positions_m=real_array(arrays, "positions_m", (positions, 3), "x, y, z for each position of T")
-        if positions
-        else None,
         time_s=real_array(arrays, "time_s", (len(configs),), "one for each row of configs"),
         source=source,
         phase="T_db" not in arrays,
-        polarisation=polarisation_in(arrays, positions),
         elements_m=real_array(arrays, "elements_m", (configs.shape[1], 3), "x, y, z for each element"),
         aperture_m=_aperture(arrays),
         simulated=bool(np.any(arrays.get("simulated", False))),
+        **geometry_in(arrays, positions),
     )
+
+
+def geometry_in(arrays: Arrays, positions: int) -> ProbeGeometry:
+    """What the arrays say of where the probe was."""
+    if not positions:
+        return {}
+    if "positions_m" in arrays and "angles_deg" in arrays:
+        raise InputError("it has both positions_m and angles_deg. Keep the one that was set on the bench.")
+    range_m = None
+    if "range_m" in arrays:
+        if "angles_deg" not in arrays:
+            raise InputError("it has range_m without angles_deg. Add the angles, or leave the range out.")
+        stated = arrays["range_m"].ravel()
+        if len(stated) != 1 or stated.dtype.kind not in "iuf" or not 0 < stated[0] < np.inf:
+            raise InputError("range_m must be one positive distance, in metres. Leave it out for the far field.")
+        range_m = float(stated[0])
+    return {
+        "positions_m": real_array(arrays, "positions_m", (positions, 3), "x, y, z for each position"),
+        "polarisation": polarisation_in(arrays, positions),
+        "angles_deg": real_array(arrays, "angles_deg", (positions, 2), "azimuth and elevation for each position"),
+        "range_m": range_m,
+    }
 
 
 def polarisation_in(arrays: Arrays, positions: int) -> Text | None:

@@ -13,11 +13,11 @@ from dmacal.core.base.errors import InputError
 from dmacal.core.base.files import ARRAY_COPIES, PathLike, atomic_write, read_bytes, require_known_version
 from dmacal.core.base.memory import require_memory
 from dmacal.core.data.measurements import Measurements
-from dmacal.core.formats.arrays.exchange import from_arrays, polarisation_in
+from dmacal.core.formats.arrays.exchange import from_arrays, geometry_in
 
-VERSION = 2
+VERSION = 3
 _KEY = b"dmacal"
-_OPTIONAL = ("positions_m", "polarisation", "elements_m", "aperture_m")
+_OPTIONAL = ("positions_m", "polarisation", "angles_deg", "range_m", "elements_m", "aperture_m")
 
 
 def write_parquet(data: Measurements, path: PathLike) -> None:
@@ -45,12 +45,9 @@ def write_parquet(data: Measurements, path: PathLike) -> None:
         "feeds": data.feeds,
         "positions": int(data.positions),
         "frequency_hz": [None if np.isnan(value) else value for value in data.frequency_hz.tolist()],
-        "positions_m": None if data.positions_m is None else data.positions_m.tolist(),
         "simulated": bool(data.simulated),
         "phase": bool(data.phase),
-        "polarisation": None if data.polarisation is None else data.polarisation.tolist(),
-        "elements_m": None if data.elements_m is None else data.elements_m.tolist(),
-        "aperture_m": data.aperture_m,
+        **{name: np.asarray(getattr(data, name)).tolist() for name in _OPTIONAL},
     }
     with atomic_write(path) as file:
         pq.write_table(pa.table(columns, metadata={_KEY: json.dumps(header)}), file, write_page_checksum=True)
@@ -109,7 +106,6 @@ def _measurements(table: pa.Table, header: dict[str, Any], source: str) -> Measu
         from_arrays(arrays | {name: stated[name] for name in stated.keys() & {"elements_m", "aperture_m"}}, source),
         t_position=position[~np.isnan(t).all(axis=(1, 2))],
         positions=positions,
-        positions_m=stated["positions_m"].reshape(positions, 3) if "positions_m" in stated else None,
         phase=bool(header.get("phase", True)),
-        polarisation=polarisation_in(stated, positions),
+        **geometry_in(stated, positions),
     )

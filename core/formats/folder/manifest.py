@@ -11,7 +11,7 @@ from dmacal.core.base.errors import InputError
 from dmacal.core.base.files import atomic_write, require_known_version
 from dmacal.core.data.measurements import Measurements
 
-FORMAT, VERSION, MANIFEST = "dmacal-measurements", 2, "manifest.json"
+FORMAT, VERSION, MANIFEST = "dmacal-measurements", 3, "manifest.json"
 SEGMENT_GLOB = "sweeps-*.arrows"
 
 
@@ -34,6 +34,8 @@ class Manifest(BaseModel):
     positions: int = Field(ge=0)
     frequency_hz: list[float | None] = Field(min_length=1)
     positions_m: list[tuple[float, float, float]] | None = None
+    angles_deg: list[tuple[float, float]] | None = None
+    range_m: float | None = None
     phase: bool = True
     polarisation: list[Literal["x", "y"]] | None = None
     elements_m: list[tuple[float, float, float]] | None = None
@@ -54,6 +56,8 @@ def manifest_for(data: Measurements) -> Manifest:
         positions=data.positions,
         frequency_hz=[float(value) if np.isfinite(value) else None for value in data.frequency_hz],
         positions_m=None if data.positions_m is None else data.positions_m.tolist(),
+        angles_deg=None if data.angles_deg is None else data.angles_deg.tolist(),
+        range_m=data.range_m,
         phase=data.phase,
         polarisation=None if data.polarisation is None else data.polarisation.tolist(),
         elements_m=None if data.elements_m is None else data.elements_m.tolist(),

@@ -124,6 +124,8 @@ def from_batches(batches: Sequence[pa.RecordBatch], manifest: Manifest, source: 
         elements_m=None if manifest.elements_m is None else np.array(manifest.elements_m).reshape(-1, 3),
         aperture_m=manifest.aperture_m,
         path_of_sweep=path_of_sweep,
+        angles_deg=None if manifest.angles_deg is None else np.array(manifest.angles_deg).reshape(-1, 2),
+        range_m=manifest.range_m,
     )
 
 

@@ -25,6 +25,7 @@ from dmacal.core.formats.folder.manifest import (
     write_manifest,
 )
 from dmacal.core.formats.folder.segments import SegmentWriter, from_batches, read_segment, schema_of, to_batch
+from dmacal.core.model.probes import geometry_fault
 
 _LOCK = ".lock"
 _GLANCE_S = 0.3  # `being_written` holds the lock for a moment
@@ -54,8 +55,7 @@ def read_folder(path: PathLike) -> Measurements:
     if not batches:
         raise NoSweepsError(f"{folder} holds no sweeps yet. Run `dmacal acquire` again to measure them.")
     data = from_batches(batches, manifest, str(path))
-    misplaced = data.positions_m is not None and len(data.positions_m) != data.positions
-    if misplaced or data.t_position.max(initial=-1) >= data.positions:
+    if geometry_fault(data, data.positions) or data.t_position.max(initial=-1) >= data.positions:
         raise InputError(f"{folder / MANIFEST} is damaged: its positions do not match the sweeps'. Copy it again.")
     return _in_plan_order(data) if manifest.plan and (np.diff(data.sweeps) < 0).any() else data
 

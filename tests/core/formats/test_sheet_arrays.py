@@ -21,7 +21,8 @@ def test_model_format_2_opens_whole(tmp_path):
     field = predict(model, [1, 1, 0, 1, 0], points=[0.05, 0, 1], track=False).T[0, :, 0, 0]
     np.testing.assert_allclose(field, [0.004893626 - 0.001074972j, 0.00123852 - 0.004464141j], rtol=1e-5)
     save_model(model, tmp_path / "again.npz")
-    np.testing.assert_equal(read_npz(tmp_path / "again.npz"), read_npz(SAMPLE))
+    np.testing.assert_equal(read_npz(tmp_path / "again.npz") | {"header": 0}, read_npz(SAMPLE) | {"header": 0})
+    assert read_model(tmp_path / "again.npz").info == model.info
 
 
 def test_one_frequency_is_exported_with_its_own_sources(tmp_path):
