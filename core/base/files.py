@@ -74,8 +74,8 @@ def aside_name(path: Path) -> Path:
     return next(name for name in names if not os.path.lexists(name))
 
 
-def _take_place(draft: Path, target: Path) -> None:
-    if not target.is_file() or replaceable(target, draft):
+def _take_place(draft: Path, target: Path, keep_old: bool) -> None:
+    if not keep_old or not target.is_file() or replaceable(target, draft):
         move(draft, target)
         return
     aside = aside_name(target)
@@ -90,10 +90,11 @@ def _take_place(draft: Path, target: Path) -> None:
 
 
 @contextmanager
-def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
+def atomic_write(path: PathLike, *, keep_old: bool = True) -> Iterator[IO[bytes]]:
     """A binary file that takes the place of `path` only once it is whole and on the disk.
 
     Every output is written through it. A file that is in the way and might hold measurements is set aside.
+    `keep_old=False` is for a record that dmacal keeps up to date, such as a folder's manifest.
     """
     target = Path(path)
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
@@ -104,7 +105,7 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
-            _take_place(draft, target)
+            _take_place(draft, target, keep_old)
         finally:
             draft.unlink(missing_ok=True)
         sync_folder(target.parent)
