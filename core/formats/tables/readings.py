@@ -124,7 +124,7 @@ def channel_values(table: Table, readings: list[Reading], notes: list[str]) -> t
             raise _rivals(table.columns[parts[reading.part]], table.columns[reading.column])
     if "complex" in parts:
         return _complex_cells(table, parts["complex"]), True
-    values = {part: table.numbers(column) for part, column in parts.items()}
+    values = {part: table.numbers(column, small=True) for part, column in parts.items()}
     names = {part: table.columns[column] for part, column in parts.items()}
     for first, second in pairwise(part for part in _SIZES if part in values):
         if not _rise_together(values[first], values[second]):

@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice, zip_longest
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from dmacal.core.base.arrays import Real
 from dmacal.core.base.errors import InputError
 from dmacal.core.base.files import PathLike
+from dmacal.core.formats.tables.decimals import decimal_marks, ungrouped
 from dmacal.core.formats.tables.text import EMPTY, read_text, require_measured, to_number
 
 SWITCH_WORDS = {"false": 0, "true": 1, "off": 0, "on": 1, "no": 0, "yes": 1}
@@ -26,6 +28,7 @@ _UNIT = re.compile(r"[(\[]?(db[a-z]*|[munµ]?w|deg|°|rad|[kmg]?hz|[cmuµ]?m|s|-
 MOST_ROWS, MOST_CELLS = 500_000, 20_000_000
 _BLANKS = " \t\u00a0\u202f\u200b\u3000"
 _LOOK_AHEAD = 200  # rows that decide the delimiter and the header
+_MARKS_AHEAD = 5000  # rows that decide the decimal mark
 
 Row = tuple[int, list[str]]  # the line's number, and its cells
 
@@ -41,23 +44,31 @@ class Table:
     def column(self, index: int) -> list[str]:
         return [row[index] for row in self.rows]
 
-    def numbers(self, index: int) -> Real:
-        """A column's numbers, with NaN for its empty cells. A cell may repeat the unit that the column names."""
+    def numbers(self, index: int, *, small: bool = False) -> Real:
+        """A column's numbers, with NaN for its empty cells. A cell may repeat the unit that the column names.
+
+        `small` numbers do not reach thousands, so -54,090 has a decimal comma.
+        """
         name, cells = self.columns[index] if self.columns else "position", self.column(index)
         unit = re.search(r"[a-z°]+(?=\W*$)", name)
         suffix = unit[0] if unit and _UNIT.fullmatch(unit[0]) else ""
-        read = {
-            cell: np.nan if cell.lower() in EMPTY else to_number(cell.lower().removesuffix(suffix))
-            for cell in set(cells)
-        }
+        bare = {cell: cell.lower().removesuffix(suffix).strip() for cell in set(cells) if cell.lower() not in EMPTY}
+        plain = ungrouped(bare.values(), lambda: self._decimal_marks, small=small or suffix == "ghz")
+        read = {cell: to_number(plain[text] or "") for cell, text in bare.items()}
         if None in read.values():
-            row = next(row for row, cell in enumerate(cells) if read[cell] is None)
-            raise InputError(
-                f"line {self.lines[row]} has {cells[row][:30]!r} as its {name}. Write a number, or leave it empty."
-            )
-        values = np.array([read[cell] for cell in cells], dtype=float)
+            row = next(row for row, cell in enumerate(cells) if read.get(cell, 0) is None)
+            remedy = "Write a number, or leave it empty"
+            if plain[bare[cells[row]]] is None:
+                remedy = "Its mark could be a decimal one or a thousands separator. Write the column without separators"
+                remedy += ", or with another number of decimals"
+            raise InputError(f"line {self.lines[row]} has {cells[row][:30]!r} as its {name}. {remedy}.")
+        values = np.array([read.get(cell, np.nan) for cell in cells], dtype=float)
         require_measured(values, self.lines)
         return values
+
+    @cached_property
+    def _decimal_marks(self) -> set[str]:
+        return decimal_marks({cell for row in self.rows[:_MARKS_AHEAD] for cell in row})
 
 
 def read_table(path: PathLike, most_rows: int = MOST_ROWS) -> Table:

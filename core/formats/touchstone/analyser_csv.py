@@ -13,7 +13,8 @@ from dmacal.core.base.arrays import Complex, Real
 from dmacal.core.base.errors import InputError, in_file
 from dmacal.core.base.files import PathLike
 from dmacal.core.formats.tables.readings import joined, read_name
-from dmacal.core.formats.tables.text import PER_HZ, read_text, require_measured, to_number
+from dmacal.core.formats.tables.sniff import Table
+from dmacal.core.formats.tables.text import PER_HZ, read_text, to_number
 from dmacal.core.formats.touchstone.sparameters import Sweep, parameter, require_sound
 
 _HEADER = re.compile(r"freq(?:uency)?\s*[(\[]\s*([kmg]?)hz\s*[)\]]", re.IGNORECASE)
@@ -96,28 +97,22 @@ def _read_block(block: list[Line], traces: Traces) -> Real:
     for (number, _), row in zip(block[1:], rows, strict=False):
         if len(row) < width or any(cell.strip() for cell in row[width:]):
             raise InputError(f"line {number} has {len(row)} cells, but the header has {width}. Save the file again.")
-    lines, frequency_hz = [number for number, _ in block[1:]], None
-    for name, cells in zip(map(str.strip, names[:width]), zip(*rows, strict=False), strict=False):
+    cells = [[cell.strip() for cell in row[:width]] for row in rows]
+    table = Table([name.strip().lower() for name in names[:width]], cells, [number for number, _ in block[1:]])
+    frequency_hz = None
+    for column, name in enumerate(table.columns):
         if unit := _HEADER.fullmatch(name):
-            frequency_hz = _numbers(cells, lines) * PER_HZ[unit[1].lower()]
-        elif (named := read_name(name.lower())) and isinstance(pair := named[0], tuple) and (part := named[1]):
-            values = _numbers(cells, lines)
+            frequency_hz = table.numbers(column) * PER_HZ[unit[1].lower()]
+        elif (named := read_name(name)) and isinstance(pair := named[0], tuple) and (part := named[1]):
+            for row in cells if part == "db" else ():
+                row[column] = "-9999" if to_number(row[column]) == -np.inf else row[column]  # a zero
+            values = table.numbers(column, small=True)
             parts = traces.setdefault(pair, {})
             if not np.array_equal(parts.setdefault(_IN_EXPORTS.get(part, part), values), values, equal_nan=True):
                 raise InputError(f"it has two columns {name} with different values. Save one of them.")
     if frequency_hz is None:
         raise InputError(f"line {block[0][0]} has no column named just Freq(Hz). Save the file again.")
     return frequency_hz
-
-
-def _numbers(cells: tuple[str, ...], lines: list[int]) -> Real:
-    values = [to_number(cell) for cell in cells]
-    if None in values:
-        row = values.index(None)
-        raise InputError(f"line {lines[row]} has {cells[row][:30]!r} where a number belongs. Correct or remove it.")
-    numbers = np.array(values, dtype=float)
-    require_measured(np.where(numbers == -np.inf, 0, numbers), lines)  # -inf dB is a zero
-    return numbers
 
 
 def _trace(name: str, parts: dict[str, Real]) -> tuple[Complex, bool]:

@@ -108,6 +108,31 @@ def test_a_log_that_could_be_misread_is_refused(saved, text, cause):
         read_log(saved(text), [])
 
 
+@pytest.mark.parametrize(
+    ("rows", "x_mm"),
+    [
+        ("01;900;-20.5\n11;1,200;-40", [900, 1200]),
+        ("01;900;-20,5\n11;1.200;-40", [900, 1200]),
+        ("01;900;-20,5\n11;1,200;-40", [1.2, 900]),
+        ("01;1,200.5;-20\n11;1,300;-40", [1200.5, 1300]),
+        ("01;1.200,5;-20\n11;2,5;-40", [2.5, 1200.5]),
+        ("01;1;-20,125\n11;2;-40,250", [1, 2]),
+        ("01;1.200;-20\n11;900;-40", [1.2, 900]),
+        ("01;900;-20\n11;1,200;-40", None),
+        ("01;1,100;-20.5\n11;1,200;-40", None),
+    ],
+)
+def test_a_thousands_separator_is_not_a_decimal_mark(saved, rows, x_mm):
+    log = saved(f"config;x_mm;power_dbm\n{rows}")
+    if x_mm is None:
+        with pytest.raises(InputError, match=r"line . has '1,.00' as its x_mm.*thousands"):
+            read_log(log, [])
+    else:
+        data = read_log(log, [])
+        assert 1000 * data.positions_m[:, 0] == pytest.approx(x_mm)
+        assert data.t[0, 0, 0] == pytest.approx(0.1, rel=0.1)
+
+
 def test_points_from_a_table_or_an_npz(saved, tmp_path):
     points, polarisation = read_points(saved("z (m);x (mm);y (cm);Polarization\n6;10;-2,5;Y"))
     assert (points.tolist(), polarisation.tolist()) == ([[0.01, -0.025, 6]], ["y"])
