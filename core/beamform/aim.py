@@ -8,7 +8,7 @@ import numpy as np
 
 from dmacal.core.base.errors import InputError
 from dmacal.core.beamform.options import BeamOptions
-from dmacal.core.beamform.positions import SAME_POINT_M, known_positions, point_in_metres
+from dmacal.core.beamform.positions import SAME_POINT_M, known_positions, locate, point_in_metres
 from dmacal.core.field.cone import valid_cone
 from dmacal.core.field.propagation import unit_vectors
 from dmacal.core.field.targets import (
@@ -22,6 +22,7 @@ from dmacal.core.field.targets import (
     with_targets,
 )
 from dmacal.core.model.model import Model
+from dmacal.core.model.probes import probe_geometry
 
 _MOST_DIRECTIONS = 20_000
 
@@ -81,7 +82,9 @@ def aim(model: Model, options: BeamOptions) -> Aim:
     if outside := [str(one) for one in targets if not one.valid]:
         warnings.append(outside_warning(sheet, f"{' and '.join(outside)} lie{'s' * (len(outside) == 1)}"))
     known = None if model.known is None else np.vstack([model.known, *[known_feeds(model)] * len(targets)])
-    wider = replace(model, networks=(with_targets(network, targets),), known=known)
+    frequency_hz = model.frequency_hz[[model.frequency_index(options.frequency_hz)]]
+    networks = (with_targets(network, targets),)
+    wider = replace(model, networks=networks, frequency_hz=frequency_hz, known=known, **probe_geometry(None))
     return Aim(wider, numbers, tuple(targets), notes, tuple(warnings))
 
 
@@ -116,7 +119,7 @@ def _directions(given: Any) -> list[tuple[float, ...]]:
 
 
 def _place(model: Model, has_sheet: bool, position: Any, role: str, polarisation: str | None) -> Any:
-    """A scanned position's number, or a target. What is neither is left as it is, for `locate` to refuse."""
+    """A scanned position's number, or a target. A number is left as it is, for `locate` to check."""
     if not _is_point(position):
         if isinstance(position, int | np.integer) and position > model.positions:  # or it would name a target
             raise InputError(
@@ -131,7 +134,7 @@ def _place(model: Model, has_sheet: bool, position: Any, role: str, polarisation
     if len(matches := np.intersect1d(np.flatnonzero(same), known_positions(model))) == 1 and same.sum() == 1:
         return int(matches[0]) + 1
     if not has_sheet or len(matches) > 1:
-        return position
+        return locate(model, [position], role)[0] + 1
     if len(point) == 2:
         if np.ptp(model.positions_m[:, 2]) > SAME_POINT_M:
             raise InputError(f"The scan is not in one plane, so a {role} between its positions needs z too.")

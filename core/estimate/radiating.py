@@ -20,9 +20,9 @@ from dmacal.core.model.network import Multiport
 
 @dataclass(frozen=True, eq=False)
 class ScreenedScan:
-    data: Measurements  # without its empty and odd rows of T
+    data: Measurements  # without its empty and outlying rows of T
     waves: Waves
-    rejected: tuple[int, ...]  # the `Measurements.sweeps` of the odd rows
+    rejected: tuple[int, ...]  # the `Measurements.sweeps` of the outlying rows
     unexplained: Noise  # by a linear fit of the rest
 
 
@@ -41,17 +41,17 @@ class Radiation:
 
 
 def screened_scan(data: Measurements, first: CouplingFit, method: Method, *, trusted: bool) -> ScreenedScan:
-    """A network that is not `trusted` can accuse no row."""
+    """Reject no outliers unless the coupling fit is `trusted`."""
     data = data.select_t(np.asarray(~np.isnan(data.t).all(axis=(1, 2))))
     others = ~np.isin(data.t_position, first.probes)
     scanned = others | data.has_r  # with R, the probes' rows help to tell the noise
-    rows, odd = data.select_t(scanned), np.zeros(len(data.t), dtype=bool)
+    rows, outliers = data.select_t(scanned), np.zeros(len(data.t), dtype=bool)
     waves = waves_of(rows, first.network)
     if not data.phase and scanned.any():  # with the phases of a first fit, magnitudes are screened like the rest
         fitted = predict_network(method.fit_phase2(rows, first.network, waves), rows)[1]
         rows = replace(rows, t=rows.t * np.sign(fitted)[:, None])
-    odd[scanned], unexplained = outlying_scans(rows, waves)
-    return _without(ScreenedScan(data, waves, (), unexplained), odd & others & (trusted and not method.published))
+    outliers[scanned], unexplained = outlying_scans(rows, waves)
+    return _without(ScreenedScan(data, waves, (), unexplained), outliers & others & (trusted and not method.published))
 
 
 def radiated(
@@ -82,10 +82,10 @@ def fit_radiation(scan: ScreenedScan, first: CouplingFit, held_sweeps: Bools, me
         return Radiation(scan, held, trial, network)
     final = PerPositionFit(network, waves_of(data, network) if first.probes else waves)
     field = fit_field(data, held, PerPositionFit(trial, trial_waves), final, seed=seed)
-    scan = _without(scan if field.noise.variance is None else replace(scan, unexplained=field.noise), field.odd)
-    return Radiation(scan, held[~field.odd], field.trial, field.network, field.info)
+    scan = _without(scan if field.noise.variance is None else replace(scan, unexplained=field.noise), field.outliers)
+    return Radiation(scan, held[~field.outliers], field.trial, field.network, field.info)
 
 
-def _without(scan: ScreenedScan, odd: Bools) -> ScreenedScan:
-    sweeps = tuple(np.unique(scan.data.sweeps[scan.data.t_row[odd]]).tolist())
-    return replace(scan, data=scan.data.select_t(~odd), rejected=scan.rejected + sweeps)
+def _without(scan: ScreenedScan, outliers: Bools) -> ScreenedScan:
+    sweeps = tuple(np.unique(scan.data.sweeps[scan.data.t_row[outliers]]).tolist())
+    return replace(scan, data=scan.data.select_t(~outliers), rejected=scan.rejected + sweeps)

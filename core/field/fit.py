@@ -15,14 +15,14 @@ from dmacal.core.data.noise import Noise
 from dmacal.core.field.aperture import grid_sites, neighbours
 from dmacal.core.field.cone import valid_cone
 from dmacal.core.field.equations import Equations, equation_counts
-from dmacal.core.field.geometry import WRONG_DISTANCE, Geometry, obstacle
+from dmacal.core.field.geometry import WRONG_DISTANCE, Geometry, obstacle, turntable_cause
 from dmacal.core.field.judgement import (
     USABLE_DB,
     USELESS_DB,
     PerPositionFit,
     advice,
     faults,
-    odd_rows,
+    outlying_rows,
     places_to_leave_out,
     squared_error,
     zeta_on,
@@ -43,48 +43,54 @@ _TYING_ROUNDS = (3, 1)  # after a fit to the rows, which leaves little to learn
 _SHORT_TURNS, _TYING_TURNS = 20, 6  # in the last round, whose answer is the one that is kept
 _SCREENINGS = 2  # the worst rows hide the less bad at first
 _SAMPLE = 64  # configurations that show how strong each port's wave is
-_WORTH_IT = 0.8  # the sheet's squared error on held rows, over the error without it
+_WORTH_IT = 0.8  # the sheet's squared error on validation rows, over the error without it
 _SPARE_SHARE = 0.3  # of the equations; with fewer to spare, the residual says little of the noise
 
 
 @dataclass(frozen=True, eq=False)
 class FieldFit:
-    trial: Multiport  # has not seen the held rows
+    trial: Multiport  # has not seen the validation rows
     network: Multiport  # with its sheet, unless that is of no use
     info: FieldInfo
     noise: Noise  # what a tied scan leaves unexplained, which bounds the noise of T
-    odd: Bools  # the rows of a short scan that the other positions contradict, and that were left out
+    outliers: Bools  # the rows of a short scan that the other positions contradict, and that were left out
 
 
 class _Scan:
     """What the trial and the final fit share. Fields are scaled so that each port adds about 1 to the power of T."""
 
-    def __init__(self, data: Measurements, alone: PerPositionFit, geometry: Geometry) -> None:
+    def __init__(self, data: Measurements, per_position: PerPositionFit, geometry: Geometry) -> None:
         self._geometry, self.sites_m = geometry, grid_sites(geometry.aperture_m, geometry.k)
         self.propagation, self._around = geometry.propagation(self.sites_m, geometry.kinds), neighbours(self.sites_m)
         rows = np.unique(data.t_row)
         configs = data.configs[rows]
         sample = np.r_[np.random.default_rng(0).permutation(len(rows))[:_SAMPLE], (configs != 0).argmax(axis=0)]
         driven = ~np.isnan(data.t[:, 0]).all(axis=0)
-        scale = np.sqrt(power(alone.waves(rows[np.unique(sample)])[..., driven]).mean(axis=(0, 2)))
+        scale = np.sqrt(power(per_position.waves(rows[np.unique(sample)])[..., driven]).mean(axis=(0, 2)))
         self.scale: Real = np.where(scale > 1e-9 * scale.max(), scale, 0)
-        self.live, self._reaching = self.scale > 0, reaching_waves(alone.network, self.scale)
+        self.live, self._reaching = self.scale > 0, reaching_waves(per_position.network, self.scale)
         self.level = float(np.sqrt(np.nanmean(power(data.t)) / self.live.sum()))
         counts = equation_counts(data)
         self._settled, most = counts >= _ENOUGH * self.live.sum(), 0.9 * np.count_nonzero(counts)
         self.short, self.may_tie = self._settled.sum() < most, (counts >= _AMPLE * self.live.sum()).sum() < most
 
     def fit(
-        self, data: Measurements, alone: PerPositionFit, start: Sources | None = None, *, tie: bool, final: bool = False
+        self,
+        data: Measurements,
+        per_position: PerPositionFit,
+        start: Sources | None = None,
+        *,
+        tie: bool,
+        final: bool = False,
     ) -> tuple[Sources, Ints]:
         """The sources, and the positions that they were fitted to: to their equations if `tie`, else to their rows."""
         positions = np.flatnonzero((equation_counts(data) > 0) & (self._settled | self.short))
         basis = Basis.of(self.propagation[positions])
         start = start or Sources.unknown(basis, self._reaching)
         if not tie:
-            rows = (alone.rows[positions] * self.scale / self.level)[:, self.live]
+            rows = (per_position.rows[positions] * self.scale / self.level)[:, self.live]
             return fit_to_rows(start, basis, self._around, rows, _ROW_ROUNDS[final]), positions
-        equations = Equations.of(data, alone.waves, positions, self.scale, self.level)
+        equations = Equations.of(data, per_position.waves, positions, self.scale, self.level)
         if not (self.short or final):
             start = replace(start, noise=equations.noise)
         rounds, turns = (_SHORT_ROUNDS, _SHORT_TURNS) if self.short else (_TYING_ROUNDS, _TYING_TURNS)
@@ -96,7 +102,7 @@ class _Scan:
         rows[:, self.live] = own @ sources.mixing * (self.level / self.scale[self.live])
         return rows
 
-    def tied(self, sources: Sources, positions: Ints) -> Complex:
+    def sheet_rows(self, sources: Sources, positions: Ints) -> Complex:
         """[S_GF, S_GM], from the sheet alone where it had no equations."""
         own = self.propagation @ sources.strengths
         own[positions] = sources.fields
@@ -110,15 +116,17 @@ class _Scan:
         fixed = float(data.frequency_hz[0]), geometry.aperture_m, self.sites_m, geometry.kinds
         return Sheet(*fixed, strengths, scanned_m, places_m[data.feeds :]), remark
 
-    def strain(self, sources: Sources) -> float:
+    def cancellation_ratio(self, sources: Sources) -> float:
         """The power that the sources would give if they did not interfere, over the power that they give."""
-        apart = power(self.propagation).mean(axis=0) @ power(sources.strengths).sum(axis=1)
-        return float(apart / (power(sources.fields).mean(axis=0).sum() + 1e-300))
+        incoherent_power = power(self.propagation).mean(axis=0) @ power(sources.strengths).sum(axis=1)
+        return float(incoherent_power / (power(sources.fields).mean(axis=0).sum() + 1e-300))
 
 
 @own_threads()
-def fit_field(data: Measurements, held: Bools, trial: PerPositionFit, final: PerPositionFit, *, seed: int) -> FieldFit:
-    """For `data.aperture_m`. `final` was fitted to every row of T, and `trial` to those that are not `held`."""
+def fit_field(
+    data: Measurements, is_validation: Bools, trial: PerPositionFit, final: PerPositionFit, *, seed: int
+) -> FieldFit:
+    """For `data.aperture_m`. `final` was fitted to every row of T, and `trial` to all but the validation rows."""
     assert data.positions_m is not None
     assert data.aperture_m is not None
     geometry = Geometry(data.aperture_m, wavenumber(data.frequency_hz[0]), data.positions_m, data.polarisation)
@@ -129,27 +137,32 @@ def fit_field(data: Measurements, held: Bools, trial: PerPositionFit, final: Per
     if len(places_m) < FEWEST_PLACES:
         info["reasons"] = [f"The scan has {len(places_m)} places, and a sheet of sources needs {FEWEST_PLACES}."]
         return fit
+    if cause := turntable_cause(geometry):
+        info["reasons"] = [cause]
+        return fit
     if cause := obstacle(geometry, final.network.ports):
-        info["reasons"] = [cause, *advice(data, final, geometry, smaller=True)]
+        info["reasons"] = [cause, *advice(data, final, geometry, smaller=True, distances=True)]
         return fit
 
     scan = _Scan(data, final, geometry)
     left_out = np.isin(data.t_position, scanned[np.isin(place.ravel(), places_to_leave_out(places_m, seed))])
-    seen, judged = _split(data, held, left_out) if scan.may_tie else (~left_out & ~held, left_out)
-    groups = np.packbits([seen, left_out, judged, held], axis=0)[0]
-    sources, tied, odd = _screened_trial(scan, data, seen, groups, trial)
-    data, held, judged = data.select_t(~odd), held[~odd], judged[~odd]
-    if scan.short and held.any():
-        info["ties_scan"] = _gains(data, tied, trial, held)
+    seen, judged = _split(data, is_validation, left_out) if scan.may_tie else (~left_out & ~is_validation, left_out)
+    groups = np.packbits([seen, left_out, judged, is_validation], axis=0)[0]
+    sources, through_sheet, outliers = _screened_trial(scan, data, seen, groups, trial)
+    data, is_validation, judged = data.select_t(~outliers), is_validation[~outliers], judged[~outliers]
+    if scan.short and is_validation.any():
+        info["ties_scan"] = _gains(data, through_sheet, trial, is_validation)
     elif scan.short:
-        info["ties_scan"] = (zeta_on(data, tied, judged) or 0) > USABLE_DB
-    elif scan.may_tie and held.any():
+        info["ties_scan"] = (zeta_on(data, through_sheet, judged) or 0) > USABLE_DB
+    elif scan.may_tie and is_validation.any():
         firmer, better = _trial(scan, data.select_t(seen), trial, sources, tie=True)
-        if _gains(data, better, trial, held) and _gains(data, better, tied, judged, share=1):
-            sources, tied, info["ties_scan"] = firmer, better, True
-    between = info["zeta_between_db"] = zeta_on(data, tied, judged)
-    trial = tied if info["ties_scan"] else trial
-    info["reasons"] = faults(data, trial, geometry, between, zeta_on(data, trial, held), scan.strain(sources))
+        if _gains(data, better, trial, is_validation) and _gains(data, better, through_sheet, judged, share=1):
+            sources, through_sheet, info["ties_scan"] = firmer, better, True
+    between = info["zeta_between_db"] = zeta_on(data, through_sheet, judged)
+    trial = through_sheet if info["ties_scan"] else trial
+    info["reasons"] = faults(
+        data, trial, geometry, between, zeta_on(data, trial, is_validation), scan.cancellation_ratio(sources)
+    )
     useful = (between or 0) >= USELESS_DB
     if not (useful or info["ties_scan"]):
         return fit
@@ -158,7 +171,7 @@ def fit_field(data: Measurements, held: Bools, trial: PerPositionFit, final: Per
     network, noise = final.network, Noise(None)
     if info["ties_scan"]:
         measured = np.isin(np.arange(data.positions), scanned)[:, None]
-        network = network.with_radiation(scan.tied(sources, positions) * measured)
+        network = network.with_radiation(scan.sheet_rows(sources, positions) * measured)
         if sources.spare > _SPARE_SHARE * equation_counts(data).sum() and not info["reasons"]:
             noise = Noise(sources.noise * scan.level**2, int(sources.spare))
     if useful:
@@ -167,7 +180,7 @@ def fit_field(data: Measurements, held: Bools, trial: PerPositionFit, final: Per
             info["reasons"] = [reason for reason in info["reasons"] if not reason.startswith(WRONG_DISTANCE)] + [remark]
         network = replace(network, sheet=sheet)
         info["verdict"], info["cone_deg"] = "limited" if info["reasons"] else "good", valid_cone(sheet).half_angle_deg
-    return FieldFit(trial.network, network, info, noise, odd & info["ties_scan"])
+    return FieldFit(trial.network, network, info, noise, outliers & info["ties_scan"])
 
 
 def _gains(data: Measurements, new: PerPositionFit, old: PerPositionFit, rows: Bools, share: float = _WORTH_IT) -> bool:
@@ -178,23 +191,27 @@ def _trial(
     scan: _Scan, seen: Measurements, trial: PerPositionFit, start: Sources | None, *, tie: bool
 ) -> tuple[Sources, PerPositionFit]:
     sources, positions = scan.fit(seen, trial, start, tie=tie)
-    return sources, replace(trial, network=trial.network.with_radiation(scan.tied(sources, positions)))
+    return sources, replace(trial, network=trial.network.with_radiation(scan.sheet_rows(sources, positions)))
 
 
 def _screened_trial(
     scan: _Scan, data: Measurements, seen: Bools, groups: Ints, trial: PerPositionFit
 ) -> tuple[Sources, PerPositionFit, Bools]:
-    """The sources from the rows `seen`, the network that they give, and the odd rows.
+    """The sources from the rows `seen`, the network that they give, and the outliers.
 
     A short scan has no spare rows at a position, so only the sheet can show that one of them is wrong.
     """
-    odd = np.zeros(len(data.t), dtype=bool)
+    outliers = np.zeros(len(data.t), dtype=bool)
     for attempt in range(_SCREENINGS + 1):
-        sources, tied = _trial(scan, data.select_t(seen & ~odd), trial, None, tie=scan.short)
-        if not scan.short or attempt == _SCREENINGS or ((found := odd_rows(data, tied, groups)) == odd).all():
+        sources, through_sheet = _trial(scan, data.select_t(seen & ~outliers), trial, None, tie=scan.short)
+        if (
+            not scan.short
+            or attempt == _SCREENINGS
+            or ((found := outlying_rows(data, through_sheet, groups)) == outliers).all()
+        ):
             break
-        odd = found
-    return sources, tied, odd
+        outliers = found
+    return sources, through_sheet, outliers
 
 
 def no_field(aperture_m: Aperture, *reasons: str) -> FieldInfo:
@@ -224,13 +241,13 @@ def lack(data: Measurements) -> str | None:
     return None
 
 
-def _split(data: Measurements, held: Bools, left_out: Bools) -> tuple[Bools, Bools]:
+def _split(data: Measurements, is_validation: Bools, left_out: Bools) -> tuple[Bools, Bools]:
     """The rows of a scan that its trial may see, and those that judge it at the positions left out.
 
     The sheet would bring a configuration from next door, so it is kept back everywhere if enough then remains.
     """
     config = distinct(data.configs)[1][data.t_row]
-    same = np.isin(config, config[held])
-    seen = ~left_out & ~(same if same.mean() <= 0.5 else held)
+    same = np.isin(config, config[is_validation])
+    seen = ~left_out & ~(same if same.mean() <= 0.5 else is_validation)
     new = left_out & ~np.isin(config, config[seen])
     return seen, new if new.any() else left_out

@@ -13,6 +13,8 @@ from dmacal.core.model.sheet import Aperture
 _MOST_SOURCES, _MOST_ENTRIES = 60_000, 4e7  # entries of the propagation: 640 MB
 _WAVELENGTHS = (0.05, 500.0)  # an aperture outside this range is a slip of a unit
 _TRIED_POSITIONS, _TRIED_SITES = 200, 600  # enough to tell a wrong geometry from a right one
+_IN_PLANE_M = 1e-6  # a position nearer to the plane z = 0 lies in it, but for rounding
+_ROUND = 0.01  # of their radius: how far from one sphere the positions of a turntable may lie
 _DECISIVE = 0.5  # log-likelihood for each position: about 2 dB less left unexplained
 WRONG_DISTANCE = "The distance seems wrong"
 _UNITS = {"millimetres": 1e-3, "centimetres": 1e-2, "inches": 0.0254}
@@ -47,14 +49,26 @@ class Geometry:
         )
 
 
+def turntable_cause(geometry: Geometry) -> str | None:
+    """Positions on a circle or a sphere that reaches round the aperture's plane are not at a wrong distance."""
+    positions = geometry.positions_m
+    radii = np.linalg.norm(positions, axis=1)
+    if positions[:, 2].min() >= _IN_PLANE_M or np.ptp(radii) > _ROUND * radii.max():
+        return None
+    return (
+        f"The positions lie round the antenna, {radii.mean():.3g} m from its centre, and a sheet of sources gives only "
+        "the field in front of it. Give `angles_deg` and `range_m` in place of `positions_m`."
+    )
+
+
 def obstacle(geometry: Geometry, ports: int) -> str | None:
     """Why no sheet can even be tried."""
     named, across = f"The aperture of {aperture_text(geometry.aperture_m)} m", max(geometry.aperture_m)
     across /= geometry.wavelength_m
-    if (nearest := geometry.positions_m[:, 2].min()) <= 0:
+    if (nearest := geometry.positions_m[:, 2].min()) < _IN_PLANE_M:
         return (
-            f"The scan's distance is wrong: a position has z = {nearest:g} m. The aperture lies in the plane z = 0, "
-            "so z must be the probe's distance in front of it."
+            f"The scan's distance is wrong: a position has z = {round(nearest, 6):zg} m. The aperture lies in the "
+            "plane z = 0, so z must be the probe's distance in front of it."
         )
     if not _WAVELENGTHS[0] < across < _WAVELENGTHS[1]:
         return f"{named} is {across:.3g} wavelengths across. Check the units: metres, and hertz for the frequency."
@@ -87,10 +101,11 @@ def coarse_step(geometry: Geometry) -> str | None:
     return None
 
 
-def likelier_geometry(geometry: Geometry, fields: Complex, *, smaller: bool) -> str | None:
+def likelier_geometry(geometry: Geometry, fields: Complex, *, smaller: bool, distances: bool) -> str | None:
     """The one change that best explains some measured `fields` (positions, count), if it does decisively better.
 
-    A `smaller` aperture is tried only if asked, since it is likelier than any loose one, and those do no harm.
+    A `smaller` aperture is tried only if asked, since it is likelier than any loose one, and those do no harm. So are
+    other `distances`: a smooth field across the aperture, as of a horn, looks like that of a small source further back.
     """
     offsets = geometry.positions_m - np.median(geometry.positions_m, axis=0)
     central = np.argsort(np.hypot(offsets[:, 0], offsets[:, 1]), kind="stable")[:_TRIED_POSITIONS]
@@ -99,7 +114,7 @@ def likelier_geometry(geometry: Geometry, fields: Complex, *, smaller: bool) -> 
     def evidence(other: Geometry) -> float:
         return _evidence(other.select(central), fields)
 
-    found = {advice: evidence(other) for advice, other in _alternatives(geometry, smaller)}
+    found = {advice: evidence(other) for advice, other in _alternatives(geometry, smaller, distances)}
     found[_CONJUGATE] = _evidence(geometry.select(central), fields.conj())
     best = max(found, key=found.__getitem__)
     unrelated = -float(np.log(power(fields).mean()))
@@ -109,7 +124,7 @@ def likelier_geometry(geometry: Geometry, fields: Complex, *, smaller: bool) -> 
 _CONJUGATE = "The scan fits if its phases are reversed: dmacal takes time as exp(+jωt), as analysers do. Conjugate it."
 
 
-def _alternatives(geometry: Geometry, smaller: bool) -> Iterator[tuple[str, Geometry]]:
+def _alternatives(geometry: Geometry, smaller: bool, distances: bool) -> Iterator[tuple[str, Geometry]]:
     positions, aperture = geometry.positions_m, geometry.aperture_m
 
     def scaled(factor: float) -> Aperture:
@@ -130,7 +145,7 @@ def _alternatives(geometry: Geometry, smaller: bool) -> Iterator[tuple[str, Geom
         yield advice, replace(geometry, aperture_m=scaled(factor))
     width = float(np.ptp(positions[:, :2], axis=0).max())
     for distance in width * np.geomspace(0.1, 10, 33):
-        if abs(distance - geometry.distance_m) > 0.1 * distance:
+        if distances and abs(distance - geometry.distance_m) > 0.1 * distance:
             moved = positions + np.array([0, 0, distance - geometry.distance_m])
             yield wrong_distance(geometry, distance), replace(geometry, positions_m=moved)
     centre = np.r_[(positions.max(axis=0) + positions.min(axis=0))[:2] / 2, 0]

@@ -7,17 +7,18 @@ import numpy as np
 from dmacal.core.assess.metrics import compare
 from dmacal.core.base.arrays import Bools, Complex, Ints, Real, power
 from dmacal.core.data.measurements import Measurements
+from dmacal.core.data.outliers import is_outlier, usual
 from dmacal.core.field.equations import Waves, rows_by_position
 from dmacal.core.field.geometry import Geometry, coarse_step, likelier_geometry
 from dmacal.core.model.network import Multiport
 
 _SHORTFALL_DB, _ENOUGH_DB = 10.0, 30.0  # between the positions, against at them; and however well it does at them
 _SUSPECT_DB = 4.0  # a shortfall from which other geometries are tried, since a right one seldom loses that much
-_SUSPECT_STRAIN = 10.0  # sources that cancel so much are mimicking a field from outside the aperture
+_SUSPECT_CANCELLATION = 10.0  # sources that cancel so much are mimicking a field from outside the aperture
 USABLE_DB, USELESS_DB = 15.0, 6.0  # errors of a fifth and of a half of the variation
 _LEFT_OUT, _MOST_LEFT_OUT = 0.05, 30  # of the places: gaps that are seldom side by side
-_OUTLIER_RATIO = 30.0  # over the median; noise gives that once in 10⁹ rows or less
-_EXACT, _MOST_ODD = 1e-7, 0.05  # of the power of T, which is no error; of the rows, beyond which the sheet is to blame
+_EXACT = 1e-7  # of the power of T: an error below it is none
+_MOST_OUTLIERS = 0.05  # of the rows; with more, it is the sheet that is wrong
 _SAMPLE = 64  # configurations whose fields other geometries are tried on
 
 
@@ -42,33 +43,33 @@ def places_to_leave_out(places_m: Real, seed: int) -> Ints:
     return np.random.default_rng([seed, 14]).permutation(inner if len(inner) >= count else np.arange(len(xy)))[:count]
 
 
-def _errors(data: Measurements, alone: PerPositionFit) -> Complex:
+def _errors(data: Measurements, per_position: PerPositionFit) -> Complex:
     errors = data.t[:, 0].copy()
     for position, here in rows_by_position(data):
-        errors[here] -= alone.rows[position] @ alone.waves(data.t_row[here])
+        errors[here] -= per_position.rows[position] @ per_position.waves(data.t_row[here])
     return errors
 
 
-def zeta_on(data: Measurements, alone: PerPositionFit, unseen: Bools) -> float | None:
+def zeta_on(data: Measurements, per_position: PerPositionFit, unseen: Bools) -> float | None:
     shown = (np.count_nonzero(data.configs, axis=1)[data.t_row] > 1) & np.isin(data.t_position, data.t_position[unseen])
     data = data.select_t(shown)
-    found = compare(data.t[:, 0], data.t[:, 0] - _errors(data, alone), data.t_position, unseen[shown])
+    found = compare(data.t[:, 0], data.t[:, 0] - _errors(data, per_position), data.t_position, unseen[shown])
     return found.zeta_db if found else None
 
 
-def squared_error(data: Measurements, alone: PerPositionFit, rows: Bools) -> float:
-    return float(np.nansum(power(_errors(data.select_t(rows), alone))))
+def squared_error(data: Measurements, per_position: PerPositionFit, rows: Bools) -> float:
+    return float(np.nansum(power(_errors(data.select_t(rows), per_position))))
 
 
-def odd_rows(data: Measurements, alone: PerPositionFit, groups: Ints) -> Bools:
+def outlying_rows(data: Measurements, per_position: PerPositionFit, groups: Ints) -> Bools:
     """Those that err by far more than is usual in their group. Rows that a fit saw err less than others."""
-    errors, odd = np.nanmean(power(_errors(data, alone)), axis=1), np.zeros(len(groups), dtype=bool)
+    errors, outliers = np.nanmean(power(_errors(data, per_position)), axis=1), np.zeros(len(groups), dtype=bool)
     exact = _EXACT * np.nanmean(power(data.t))
     for rows in (groups == group for group in np.unique(groups)):
-        odd[rows] = errors[rows] > _OUTLIER_RATIO * max(np.median(errors[rows]), exact)
+        outliers[rows] = is_outlier(errors[rows], usual(errors[rows], exact))
     # A position that is wrong as a whole may be the sheet's fault, and must count against it.
-    few = 2 * np.bincount(data.t_position, odd) <= np.bincount(data.t_position)
-    return np.asarray(odd & few[data.t_position] & (odd.mean() <= _MOST_ODD))
+    few = 2 * np.bincount(data.t_position, outliers) <= np.bincount(data.t_position)
+    return np.asarray(outliers & few[data.t_position] & (outliers.mean() <= _MOST_OUTLIERS))
 
 
 def faults(
@@ -77,7 +78,7 @@ def faults(
     geometry: Geometry,
     between_db: float | None,
     at_db: float | None,
-    strain: float,
+    cancellation_ratio: float,
 ) -> list[str]:
     """What is wrong with the sheet, from its accuracy between the positions and at them."""
     coarse = coarse_step(geometry.select(np.unique(data.t_position)))
@@ -86,8 +87,8 @@ def faults(
         return [*reasons, "A position has too few configurations to judge the field between the positions."]
     shortfall = (at_db or between_db) - between_db
     poor = between_db < USABLE_DB or (between_db < _ENOUGH_DB and shortfall > _SHORTFALL_DB)
-    if poor or shortfall > _SUSPECT_DB or strain > _SUSPECT_STRAIN:
-        reasons = advice(data, fitted, geometry, smaller=bool(coarse)) + reasons
+    if poor or shortfall > _SUSPECT_DB or cancellation_ratio > _SUSPECT_CANCELLATION:
+        reasons = advice(data, fitted, geometry, smaller=bool(coarse), distances=poor) + reasons
     if not poor:
         return reasons
     against = "" if at_db is None else f", against {at_db:.0f} dB at the others"
@@ -101,7 +102,11 @@ def faults(
     ]
 
 
-def advice(data: Measurements, fitted: PerPositionFit, geometry: Geometry, *, smaller: bool) -> list[str]:
+def advice(
+    data: Measurements, fitted: PerPositionFit, geometry: Geometry, *, smaller: bool, distances: bool
+) -> list[str]:
     scanned = np.unique(data.t_position)
     fields = np.hstack(list(fitted.rows[scanned] @ fitted.waves(np.unique(data.t_row)[-_SAMPLE:])))
-    return list(filter(None, [likelier_geometry(geometry.select(scanned), fields, smaller=smaller)]))
+    return list(
+        filter(None, [likelier_geometry(geometry.select(scanned), fields, smaller=smaller, distances=distances)])
+    )

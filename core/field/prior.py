@@ -1,7 +1,7 @@
 """What the sheet expects of each port's field across the positions, and how it learns that from the scan.
 
-A port's sources are independent Gaussians. Their variance is a floor, whose profile all ports share, plus a few spots
-of its own. What no source can give (echoes, errors of the stage) is `stray`, and white. In the floor's eigenvectors a
+A port's sources are independent Gaussians. Their variance is a background, whose profile all ports share, plus a few
+spots of its own. What no source can give (echoes, errors of the stage) is white. In the background's eigenvectors a
 port's covariance is then a diagonal matrix plus a narrow product, and nothing of the size of the sheet is inverted.
 """
 
@@ -17,7 +17,7 @@ _SPOTS = 16  # sites with a variance of their own, for each port: enough for a s
 _SPOT_GAIN = 4.0  # an estimate is shrunk towards 0, so its bare square would starve a spot before it is found
 _BLUR = 0.35  # the share of a site's power that its neighbours get, so that a spot can still move
 _PROFILE_BLURS, _PROFILE_FLOOR = 5, 0.1  # a sharp profile would lock in the first rounds' mistakes
-_LEAST_FLOOR = 0.1  # of the ports' median: one port alone has too few positions to prove that its floor is 0
+_LEAST_BACKGROUND = 0.1  # of the ports' median: one port alone has too few positions to prove that its background is 0
 _TINY = 1e-10  # fields are scaled to about 1; below this, rounding errors would take over
 
 
@@ -52,17 +52,17 @@ class Basis:
 @dataclass(frozen=True, eq=False)
 class Prior:
     profile: Real  # (sources,)
-    floor: Real  # (ports,)
-    stray: Real  # (ports,)
+    background_variance: Real  # (ports,)
+    white_variance: Real  # (ports,)
     spots: Ints  # (ports, count), of sources
     spot_variance: Real
 
     @classmethod
     def even(cls, basis: Basis, ports: int) -> "Prior":
         """Every source alike, and a field of unit variance."""
-        floor = np.full(ports, len(basis.fields) / power(basis.mixing).sum())
+        background = np.full(ports, len(basis.fields) / power(basis.mixing).sum())
         none = np.zeros((ports, 0), dtype=int)
-        return cls(np.ones(basis.mixing.shape[1]), floor, np.full(ports, 0.01), none, none.astype(float))
+        return cls(np.ones(basis.mixing.shape[1]), background, np.full(ports, 0.01), none, none.astype(float))
 
     def focused(self, strengths: Complex, around: Ints, *, profile: bool) -> "Prior":
         """With the spots, and if asked the profile, where these strengths (sources, ports) are."""
@@ -95,37 +95,40 @@ class Smoother:
     def __init__(self, basis: Basis, levels: Real, prior: Prior, noise: Real) -> None:
         self.basis, self._levels, self._prior = basis, levels, prior
         positions, rank = basis.fields.shape
-        self._white = noise + prior.stray
-        self.floor_precision = 1 / (self._white[:, None] + prior.floor[:, None] * levels)
+        self._white = noise + prior.white_variance
+        self.background_precision = 1 / (self._white[:, None] + prior.background_variance[:, None] * levels)
         spots = basis.mixing.T[prior.spots] * np.sqrt(prior.spot_variance)[..., None]
-        self._left = spots * self.floor_precision[:, None]
+        self._left = spots * self.background_precision[:, None]
         adjoint = self._left.conj()
         self._right = np.linalg.inv(np.eye(spots.shape[1]) + adjoint @ spots.mT) @ adjoint
-        self._diagonal = (self.floor_precision - (self._left * self._right).real.sum(axis=1)).clip(_TINY)
+        self._diagonal = (self.background_precision - (self._left * self._right).real.sum(axis=1)).clip(_TINY)
         self._precision = (self._diagonal.sum(axis=1) + (positions - rank) / self._white) / positions
         self.variance: Real = (1 / self._precision - noise).clip(_TINY)  # of a field, given the other positions
 
     def solve(self, fields: Complex) -> Complex:
         """Σ⁻¹ times fields (positions, ports)."""
         inside = fields.T @ self.basis.fields.conj()
-        solved = inside * self.floor_precision - ((self._right @ inside[..., None]).mT @ self._left)[:, 0]
+        solved = inside * self.background_precision - ((self._right @ inside[..., None]).mT @ self._left)[:, 0]
         whole: Complex = fields / self._white + self.basis.fields @ (solved.T - inside.T / self._white)
         return whole
 
     def strengths(self, fields: Complex, solved: Complex) -> Complex:
         """The likeliest sources (sources, ports), from the fields and `solve` of them."""
         prior, basis = self._prior, self.basis
-        strengths = np.outer(prior.profile, prior.floor) * ((solved.conj().T @ basis.fields) @ basis.mixing).conj().T
+        strengths = (
+            np.outer(prior.profile, prior.background_variance)
+            * ((solved.conj().T @ basis.fields) @ basis.mixing).conj().T
+        )
         # Not the same formula with the spots' variance, which is so large that it would magnify the rounding errors.
         spots = (self._right @ (fields.T @ basis.fields.conj())[..., None])[..., 0] * np.sqrt(prior.spot_variance)
         strengths[prior.spots, np.arange(len(spots))[:, None]] += spots
         return strengths
 
-    def relevelled(self, solved: Complex, *, shared_stray: bool) -> Prior:
-        """The prior after one of MacKay's steps towards the likeliest floor and stray."""
+    def evidence_update(self, solved: Complex, *, shared_white: bool) -> Prior:
+        """The prior after one of MacKay's steps towards the likeliest background and white variances."""
         prior, inside = self._prior, power(solved.T @ self.basis.fields.conj())
-        floor = prior.floor * (inside @ self._levels) / (self._diagonal @ self._levels)
-        found, expected = prior.stray * power(solved).mean(axis=0), prior.stray * self._precision
-        stray = prior.stray * (found.sum() / expected.sum() if shared_stray else found / expected)
-        least = max(_LEAST_FLOOR * float(np.median(floor)), _TINY / self._levels.mean())
-        return replace(prior, floor=floor.clip(least), stray=stray.clip(_TINY))
+        background = prior.background_variance * (inside @ self._levels) / (self._diagonal @ self._levels)
+        found, expected = prior.white_variance * power(solved).mean(axis=0), prior.white_variance * self._precision
+        white = prior.white_variance * (found.sum() / expected.sum() if shared_white else found / expected)
+        least = max(_LEAST_BACKGROUND * float(np.median(background)), _TINY / self._levels.mean())
+        return replace(prior, background_variance=background.clip(least), white_variance=white.clip(_TINY))

@@ -72,7 +72,7 @@ def fit_to_rows(start: Sources, basis: Basis, around: Ints, rows: Complex, round
         solved = smoother.solve(fields)
         now = replace(now, strengths=smoother.strengths(fields, solved), fields=fields, variance=smoother.variance)
         if number < rounds - 1:
-            prior = smoother.relevelled(solved, shared_stray=False).focused(now.strengths, around, profile=False)
+            prior = smoother.evidence_update(solved, shared_white=False).focused(now.strengths, around, profile=False)
             now = replace(now, prior=prior, leak=_better_leak(now, smoother, solved))
     return now
 
@@ -83,10 +83,10 @@ def fit_to_equations(
     """For a scan whose positions gain from each other. It ends sooner once the rounds gain nothing."""
     guess: Complex = basis.fields @ (basis.mixing @ start.strengths)
     now = start
-    doubt_db: list[float] = []
+    variance_db: list[float] = []
     while True:
-        settled = len(doubt_db) > _PATIENCE and min(doubt_db[:-_PATIENCE]) - min(doubt_db) < _SETTLED_DB
-        last = settled or len(doubt_db) == rounds - 1
+        settled = len(variance_db) > _PATIENCE and min(variance_db[:-_PATIENCE]) - min(variance_db) < _SETTLED_DB
+        last = settled or len(variance_db) == rounds - 1
         correction = Correction(equations, now.mixing, now.variance, max(now.noise, _LEAST_NOISE * len(now.leak)))
         smoother = Smoother(*basis.diagonal(now.prior.profile), now.prior, correction.variance)
         guess = _agreed(guess, correction, smoother, last_turns if last else _TURNS)
@@ -98,12 +98,12 @@ def fit_to_equations(
             return replace(now, noise=noise, spare=spare)
         now = replace(
             now,
-            prior=smoother.relevelled(solved, shared_stray=True).focused(now.strengths, around, profile=True),
+            prior=smoother.evidence_update(solved, shared_white=True).focused(now.strengths, around, profile=True),
             variance=smoother.variance,
             noise=max(noise, _NOISE_FALL * now.noise),
             leak=_better_leak(now, smoother, solved),
         )
-        doubt_db.append(10 * float(np.log10(smoother.variance + correction.variance).mean()))
+        variance_db.append(10 * float(np.log10(smoother.variance + correction.variance).mean()))
 
 
 def _agreed(guess: Complex, correction: Correction, smoother: Smoother, turns: int) -> Complex:
@@ -134,7 +134,7 @@ def _better_leak(now: Sources, smoother: Smoother, solved: Complex) -> Complex:
     reaching = np.linalg.solve(now.mixing.T, now.reaching[elements].T).T
     fields = smoother.basis.mixing @ now.strengths[:, elements]
     # The curvature takes every port's precision to have one shape, which makes it a product of two small matrices.
-    precision, energy = smoother.floor_precision, power(fields).sum(axis=1) + 1e-30
+    precision, energy = smoother.background_precision, power(fields).sum(axis=1) + 1e-30
     shape = (precision / precision.mean(axis=1, keepdims=True)).mean(axis=0)
     weight = precision @ energy / (shape @ energy)
     curvature = ((fields.conj().T * shape) @ fields) * ((reaching.conj() * weight) @ reaching.T)

@@ -5,7 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from dmacal.core.base.errors import InputError
+from dmacal.core.base.errors import DmacalError, InputError
 from dmacal.core.base.files import PathLike, atomic_write, npz_header, read_npz
 from dmacal.core.formats.error_arrays import error_arrays, read_error_models
 from dmacal.core.formats.outputs import output_path
@@ -26,7 +26,7 @@ def model_arrays(model: Model) -> dict[str, Any]:
         f"S_{name}": np.stack([network.block(name) for network in model.networks]) for row in _BLOCKS for name in row
     }
     arrays["loads"] = np.stack([network.loads for network in model.networks])
-    arrays["frequency_hz"] = model.frequency_hz
+    arrays["frequency_hz"] = np.asarray(model.frequency_hz)
     sags = [np.zeros(model.elements) if network.sag is None else network.sag for network in model.networks]
     optional: dict[str, Any] = {
         **probe_geometry(model),
@@ -42,10 +42,15 @@ def model_arrays(model: Model) -> dict[str, Any]:
 
 
 def save_model(model: Model, path: PathLike, *, force: bool = False) -> None:
-    """Write a model file, whole or not at all."""
+    """Write a model file, whole or not at all, and only if `read_model` would take it."""
     header = json.dumps({"format": FORMAT, "version": VERSION, "info": model.info})
+    arrays = model_arrays(model) | error_arrays(model)
+    try:
+        _assemble(arrays, model.info)
+    except (KeyError, TypeError, ValueError) as error:
+        raise DmacalError(f"The model was not saved as {path}, since it could not be opened again: {error}.") from None
     with atomic_write(output_path(path, force=force)) as file:
-        np.savez(file, header=np.array(header), **model_arrays(model), **error_arrays(model))
+        np.savez(file, header=np.array(header), **arrays)
 
 
 def read_model(path: PathLike) -> Model:

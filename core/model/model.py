@@ -12,6 +12,7 @@ from dmacal.core.base.frequencies import describe_grid, find_frequency, list_fre
 from dmacal.core.base.threads import own_threads
 from dmacal.core.model.info import ModelInfo
 from dmacal.core.model.network import Multiport
+from dmacal.core.model.probes import geometry_fault
 from dmacal.core.model.ties import Ties
 
 
@@ -34,6 +35,28 @@ class Model:
     elements_m: Real | None = None  # (elements, 3)
     angles_deg: Real | None = None  # (positions, 2): a turntable's azimuth and elevation, in place of `positions_m`
     range_m: float | None = None  # with `angles_deg`: how far away the probe was; None for the far field
+
+    def __post_init__(self) -> None:
+        # The script inside a registered model takes one network out of several, and leaves all their frequencies.
+        if len(self.networks) == 1 < np.size(self.frequency_hz):
+            object.__setattr__(self, "frequency_hz", np.array([np.nan]))
+        if fault := self._fault():
+            raise ValueError(fault)
+
+    def _fault(self) -> str | None:
+        if not self.networks or np.shape(self.frequency_hz) != (len(self.networks),):
+            return f"it has {len(self.networks)} networks for {np.size(self.frequency_hz)} frequencies"
+        if len({(network.s.shape, network.loads.shape) for network in self.networks}) > 1:
+            return "its networks differ in size"
+        for name, values, shape in (
+            ("known", self.known, (self.feeds + self.positions, self.feeds)),
+            ("elements_m", self.elements_m, (self.elements, 3)),
+            ("tie_leader", self.ties.leader if self.ties else None, (self.elements,)),
+            ("tie_states", self.ties.states if self.ties else None, (self.elements, self.states)),
+        ):
+            if values is not None and np.shape(values) != shape:
+                return f"{name} has shape {np.shape(values)}, and the networks need {shape}"
+        return geometry_fault(self, self.positions)
 
     def __repr__(self) -> str:
         sizes = f"{self.feeds} feeds, {self.elements} elements of {self.states} states, {self.positions} positions"

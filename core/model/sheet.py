@@ -28,3 +28,6 @@ class Sheet:
     def polarisations(self) -> str:
         """Those that were scanned: "x", "y", "xy", or "" for a scan that does not state its own."""
         return next(name for name, kinds in KINDS.items() if kinds == self.kinds)
+
+
+Expansion = Sheet  # what gives a network's field away from its positions

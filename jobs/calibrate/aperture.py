@@ -31,6 +31,16 @@ def with_field_remarks(model: Model, unfitted: FieldInfo | None) -> Model:
     return replace(model, info=model.info | {"notes": [*model.info.get("notes", []), *field_notes(model)]})
 
 
+def field_text(sources: FieldInfo) -> str:
+    """The line that `fit` prints of it."""
+    between, cone_deg = sources.get("zeta_between_db"), sources.get("cone_deg")
+    if between is None or cone_deg is None:
+        return "Field anywhere: failed. The model knows only the scanned positions."
+    cone = "has no width, since the scan does not reach beyond the aperture"
+    cone = cone if cone_deg < 0.5 else f"reaches {cone_deg:.0f}° from the z axis"
+    return f"Field anywhere: {sources['verdict']}, ζ {between:.1f} dB at positions left out. The valid cone {cone}."
+
+
 def field_notes(model: Model) -> list[str]:
     places_m = element_places(model)
     # A group of tied elements has one place, which is none of its members'.

@@ -7,11 +7,14 @@ import pytest
 
 from dmacal.core.assess.metrics import accuracy, zeta_db
 from dmacal.core.base.errors import InputError
+from dmacal.core.formats.model_file import read_model
+from dmacal.core.model.probes import directions_at
 from dmacal.core.model.ties import Ties
 from dmacal.core.plans.grid import probe_grid
 from dmacal.core.plans.guided import complete_plan
 from dmacal.core.plans.plan import make_plan, random_configs
-from dmacal.core.simulate.twin import make_twin
+from dmacal.core.simulate.surface import turntable_antenna
+from dmacal.core.simulate.twin import make_twin, with_noise
 from dmacal.jobs import fit, predict, refresh, terminate
 
 CONFIGS = random_configs(np.random.default_rng(5), 20, 16)
@@ -170,3 +173,14 @@ def test_data_that_cannot_have_a_sheet_is_refused_if_one_is_asked_for(fast_data,
 def test_an_aperture_that_is_no_size_is_refused(fast_data, aperture):
     with pytest.raises(InputError, match="diameter in metres"):
         fit(fast_data, aperture=aperture, track=False)
+
+
+@pytest.mark.parametrize("most_deg", [90, 180])
+def test_a_cut_in_metres_is_told_to_give_its_angles_and_its_model_opens(tmp_path, most_deg):
+    angles_deg = np.c_[np.linspace(-most_deg, most_deg, 19), np.zeros(19)]
+    twin = with_noise(turntable_antenna(feeds=2, elements=6, angles_deg=angles_deg))
+    data = twin.measure(make_plan("fast", feeds=2, elements=6, positions=19, tests=0))
+    data = replace(data, positions_m=2 * directions_at(angles_deg), angles_deg=None, range_m=None)
+    fit(data, aperture=0.3, out=tmp_path / "model.npz", track=False)
+    (reason,) = read_model(tmp_path / "model.npz").info["sources"]["reasons"]
+    assert "round the antenna, 2 m from its centre" in reason

@@ -52,9 +52,9 @@ def test_the_structured_prior_equals_a_dense_solve():
     smoother = Smoother(*Basis.of(propagation).diagonal(prior.profile), prior, noise)
     solved = smoother.solve(fields)
     for port in range(3):
-        variance = prior.floor[port] * prior.profile
+        variance = prior.background_variance[port] * prior.profile
         variance[spots[port]] += prior.spot_variance[port]
-        dense = (propagation * variance) @ propagation.conj().T + (noise + prior.stray)[port] * np.eye(150)
+        dense = (propagation * variance) @ propagation.conj().T + (noise + prior.white_variance)[port] * np.eye(150)
         expected = np.linalg.solve(dense, fields[:, port])
         np.testing.assert_allclose(solved[:, port], expected, atol=1e-8)
         sources = variance * (propagation.conj().T @ expected)
