@@ -67,7 +67,7 @@ def manifest_for(data: Measurements) -> Manifest:
 
 
 def write_manifest(manifest: Manifest, folder: Path) -> None:
-    with atomic_write(folder / MANIFEST) as file:
+    with atomic_write(folder / MANIFEST, keep_old=False) as file:
         file.write(manifest.model_dump_json(indent=1).encode() + b"\n")
 
 
