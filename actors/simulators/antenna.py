@@ -28,14 +28,14 @@ class WiredAntenna:
         outputs: Callable[[], bytes | None],
         probe: Callable[[], Probe] | None,
         clock: Callable[[], float],
-        seed: int,
+        rng: np.random.Generator,
     ) -> None:
         self._twin, self._outputs, self._probe, self._clock = twin, outputs, probe, clock
         truth = twin.truth
         self._feeds = truth.feeds
         self._used = truth.feeds + (truth.positions if probe is None else len(probe()[2]))
         self.ports = self._used + self._used % 2
-        self._rng = np.random.default_rng([seed, 4])
+        self._rng = rng
         self._respond = lru_cache(maxsize=max(1, 256 // len(truth.networks)))(self._solve)  # scans repeat themselves
 
     def state(self) -> State:

@@ -56,7 +56,8 @@ class SimulatedBench:
 
     The feeds are on ports 1 to F and the probe from F + 1 on; with no stage, each position has a fixed receiver there.
     Each element's state is on consecutive outputs, least significant bit first. The twin's position (x, y) is at the
-    stage's coordinates `origin_m + (x, y)`. Drift follows `busy_s`, so that a run can be repeated.
+    stage's coordinates `origin_m + (x, y)`. Drift follows `busy_s`, so that a run can be repeated; the noise
+    follows `seed` and `restart`.
 
     With a `switch`, the instrument has two ports, and each has a switch whose position is the port that it reaches.
     By hand, `cables` says that instead. A twin with two polarisations has a probe with a port for each, or if `turned`
@@ -76,6 +77,7 @@ class SimulatedBench:
         turned: bool = False,
         real_time: bool = False,
         seed: int = 0,
+        restart: int = 0,
     ) -> None:
         truth = twin.truth
         self.twin, self.reflection = twin, reflection and analyser != METER
@@ -94,7 +96,7 @@ class SimulatedBench:
             outputs=lambda: self.controller.latched,
             probe=self._probe if self.stage else None,
             clock=lambda: self.busy_s,
-            seed=seed,
+            rng=np.random.default_rng([seed, 4, restart]),
         )
         device: Device = antenna
         self.switch: SwitchServer | None = None

@@ -1,14 +1,16 @@
 """`acquire`: measure a plan into a folder, or whatever of it the folder still lacks."""
 
+import os
 import time
-from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dmacal.actors.rig import Rig
 from dmacal.core.base.arrays import Complex, Ints, Progress, Real
@@ -29,12 +31,21 @@ from dmacal.core.formats.folder.store import (
 from dmacal.core.formats.folder.until_file import UNTIL_FILE, Until, read_until
 from dmacal.core.plans.plan import Plan
 from dmacal.jobs.acquisition.recording import Recorder, StabilityWatch
-from dmacal.jobs.acquisition.resuming import begin_session, is_plan, new_manifest, plan_to_resume, state_geometry
+from dmacal.jobs.acquisition.resuming import (
+    begin_session,
+    is_plan,
+    new_manifest,
+    plan_to_resume,
+    starts,
+    state_geometry,
+)
 from dmacal.jobs.acquisition.until import Pursuit
 from dmacal.jobs.base.console import progress_bar, say
 from dmacal.jobs.bench.measuring import Bench, as_measurements
-from dmacal.jobs.bench.planning import plan_for
+from dmacal.jobs.bench.planning import plan_for, plan_of_list
 from dmacal.jobs.bench.session import connected, open_rig
+
+_USUAL: dict[str, Any] = {"plan": "fast", "random": None, "scans": None, "tests": None, "seed": 0}
 
 
 @dataclass(frozen=True)
@@ -64,74 +75,100 @@ def acquire(
     address: str | None = None,
     force: bool = False,
     progress: Progress | None = None,
+    configs: PathLike | ArrayLike | None = None,
 ) -> Acquisition:
     """Measure a plan on a rig (with none, on a simulated `bench`). Called again, it resumes.
 
-    With `until`, the plan grows until ζ reaches that many decibels, also in a folder that was finished. `force` sets
+    With `until`, the plan grows until ζ reaches that many decibels, also in a folder that was finished. `configs`, an
+    array or a file of configurations, takes the place of a plan: each is measured at every position. `force` sets
     a folder's measurements aside and starts again. `progress` takes the place of the progress bar: it is told, from
     another thread, how many sweeps are safely on the disk.
     """
-    require_folder(out, force=True)
-    with open_rig(rig, bench) as described:
+    folder = require_folder(out, force=True)
+    with open_rig(rig, bench, restart=0 if force else starts(folder)) as described:
         recipe = {"plan": plan, "random": random, "scans": scans, "tests": tests, "seed": seed}
-        return _acquire(described, lambda: connected(described, address), out, recipe, until, force, progress)
+        planned, recipe = _planned(described, recipe, until, configs)
+        with held(folder, force=force):
+            return fill(described, lambda: connected(described, address), folder, planned, recipe, until, progress)
 
 
 def acquire_on(
     bench: Bench,
     *,
     out: PathLike,
-    plan: str = "fast",
-    random: int | None = None,
-    scans: int | None = None,
-    tests: int | None = None,
     until: float | None = None,
-    seed: int = 0,
+    configs: PathLike | ArrayLike | None = None,
     force: bool = False,
     progress: Progress | None = None,
+    **options: Any,
 ) -> Acquisition:
     """`acquire` on a bench that is open already."""
-    recipe = {"plan": plan, "random": random, "scans": scans, "tests": tests, "seed": seed}
-    return _acquire(bench.rig, lambda: nullcontext(bench), out, recipe, until, force, progress)
+    planned, recipe = _planned(bench.rig, _USUAL | options, until, configs)
+    with held(out, force=force) as folder:
+        return fill(bench.rig, lambda: nullcontext(bench), folder, planned, recipe, until, progress)
 
 
-@own_threads()  # or BLAS's idle threads would spin between sweeps
-def _acquire(
-    rig: Rig,
-    opened: Callable[[], AbstractContextManager[Bench]],
-    out: PathLike,
-    recipe: dict[str, Any],
-    until: float | None,
-    force: bool,
-    progress: Progress | None,
-) -> Acquisition:
-    plan, folder = plan_for(rig, until=until, **recipe), require_folder(out, force=True)
+def _planned(
+    rig: Rig, recipe: dict[str, Any], until: float | None, configs: PathLike | ArrayLike | None
+) -> tuple[Plan, dict[str, Any]]:
+    """The plan, and the options as the folder records them."""
+    if configs is None:
+        return plan_for(rig, until=until, **recipe), recipe
+    given = [f"--{key}" for key, value in recipe.items() if key != "seed" and value != _USUAL[key]]
+    if given := given + ["--until"] * (until is not None):
+        raise InputError(f"--configs takes the place of a plan, so leave out {' and '.join(given)}.")
+    plan = plan_of_list(rig, configs, recipe["seed"])
+    name = Path(configs).name if isinstance(configs, str | os.PathLike) else "an array"
+    # With a digest of the list, since a file may be edited between two starts.
+    listed = f"{name} (its {plan.scans} rows then had the digest {plan.digest()[:12]})"
+    return plan, {"plan": None, "configs": listed, "seed": recipe["seed"]}
+
+
+@contextmanager
+def held(out: PathLike, *, force: bool) -> Iterator[Path]:
+    """The folder, locked; with `force`, after its measurements have been set aside."""
+    folder = require_folder(out, force=True)
     if force and (aside := set_aside(folder)):
         say(f"The earlier measurements are now in {aside}.")
     with locked(folder):
-        if holds_measurements(folder):
-            manifest = read_manifest(folder)
-            plan = plan_to_resume(folder, manifest, rig, plan, recipe)
-            if until is None and (earlier := read_until(folder)) and not earlier.outcome:
-                until = earlier.target_db
-        else:
+        if not holds_measurements(folder):
             require_writable(folder / PLAN_FILE, force=force or is_plan(folder))
-            manifest = new_manifest(rig, plan, recipe)
-            if read_until(folder):  # left by a run that stored no sweep
-                (folder / UNTIL_FILE).unlink()
-        restated = state_geometry(manifest, rig)
-        pursuit = None if until is None else Pursuit(rig, folder, plan, until)
-        run = _Run(rig, plan, FolderWriter(folder, manifest), pursuit)
-        before, faults, seconds = int(run.stored.sum()), 0, 0.0
-        if not run.stored.all() or run.grown():
-            if before:
-                say(f"Resuming {folder}: {before} of {len(run.stored)} sweeps are stored.")
-            with opened() as bench:
-                began, suffered = time.monotonic(), bench.supervisor.faults.total()
-                run.measure(bench, progress)
-                seconds, faults = time.monotonic() - began, bench.supervisor.faults.total() - suffered
-        if restated or not manifest.complete:
-            run.writer.finish()
+        yield folder
+
+
+@own_threads()  # or BLAS's idle threads would spin between sweeps
+def fill(
+    rig: Rig,
+    opened: Callable[[], AbstractContextManager[Bench]],
+    folder: Path,
+    plan: Plan,
+    recipe: dict[str, Any],
+    until: float | None,
+    progress: Progress | None = None,
+) -> Acquisition:
+    """Measure what a folder that is `held` lacks. The bench is opened only if there is something."""
+    if holds_measurements(folder):
+        manifest = read_manifest(folder)
+        plan = plan_to_resume(folder, manifest, rig, plan, recipe)
+        if until is None and (earlier := read_until(folder)) and not earlier.outcome:
+            until = earlier.target_db
+    else:
+        manifest = new_manifest(rig, plan, recipe)
+        if read_until(folder):  # left by a run that stored no sweep
+            (folder / UNTIL_FILE).unlink()
+    restated = state_geometry(manifest, rig)
+    pursuit = None if until is None else Pursuit(rig, folder, plan, until)
+    run = _Run(rig, plan, FolderWriter(folder, manifest), pursuit)
+    before, faults, seconds = int(run.stored.sum()), 0, 0.0
+    if not run.stored.all() or run.grown():
+        if before:
+            say(f"Resuming {folder}: {before} of {len(run.stored)} sweeps are stored.")
+        with opened() as bench:
+            began, suffered = time.monotonic(), bench.supervisor.faults.total()
+            run.measure(bench, progress)
+            seconds, faults = time.monotonic() - began, bench.supervisor.faults.total() - suffered
+    if restated or not manifest.complete:
+        run.writer.finish()
     total, stability = len(run.stored), run.watch.least_db()
     return Acquisition(
         folder, plan.name, total, total - before, seconds, faults, stability, rig.simulated, read_until(folder)

@@ -10,12 +10,17 @@ from dmacal.actors.drivers.protocols import Kind
 from dmacal.actors.rig import Rig
 from dmacal.actors.rig_file import parse_rig
 from dmacal.core.base.errors import InputError
-from dmacal.core.formats.folder.manifest import Manifest
+from dmacal.core.formats.folder.manifest import MANIFEST, Manifest, read_manifest
 from dmacal.core.formats.folder.plan_file import read_plan
 from dmacal.core.plans.plan import Plan
 from dmacal.jobs.bench.supervisor import differences
 
 _OR_START_AFRESH = "or choose another folder, or pass --force to set this one aside and start again."
+
+
+def starts(folder: Path) -> int:
+    """How often a bench has been started on this folder."""
+    return len(read_manifest(folder).sessions) if (folder / MANIFEST).exists() else 0
 
 
 def begin_session(manifest: Manifest, folder: Path, kind: Kind, found: Mapping[Kind, Any]) -> None:

@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 
 from dmacal.actors.drivers.protocols import Kind
+from dmacal.actors.rig import Rig
 from dmacal.actors.rig_file import read_rig
-from dmacal.core.base.errors import DmacalError
+from dmacal.core.base.errors import DmacalError, InputError
 from dmacal.core.base.files import PathLike
+from dmacal.core.estimate.limits import require_feasible
+from dmacal.core.estimate.requirements import require_configurations
+from dmacal.core.plans.plan import Plan
 from dmacal.jobs.base.results import brief
 from dmacal.jobs.bench.measuring import Bench
-from dmacal.jobs.bench.planning import plan_for
+from dmacal.jobs.bench.planning import plan_for, training_of
 from dmacal.jobs.bench.session import open_supervisor
 from dmacal.jobs.bench.supervisor import SEE_DOCTOR, Supervisor
 from dmacal.jobs.bench.trial import try_antenna
@@ -75,7 +79,7 @@ def doctor(
     planned = plan_for(described, plan, random=random, scans=scans, tests=tests)
     sweeps = len(planned) + planned.pending
     figures: dict[str, Any] = {}
-    problems: list[str] = []
+    problems = _refusals(described, planned)
     warnings: list[str] = []
     with open_supervisor(described, address) as supervisor:
         failed = {fault.kind: f"{fault}." for fault in supervisor.connect()}
@@ -122,6 +126,18 @@ def doctor(
         by_hand=len({path.by_hand for path in described.signal_paths if path.by_hand}),
         **figures,
     )
+
+
+def _refusals(rig: Rig, plan: Plan) -> list[str]:
+    """Why no model could be fitted to this plan. That of `refresh` is not meant for one."""
+    try:
+        if plan.name != "refresh":
+            training = training_of(rig, plan)
+            require_feasible(training)
+            require_configurations(training)
+    except InputError as error:
+        return [f"`dmacal run` would refuse this bench: {error}"]
+    return []
 
 
 def _doubts(found: dict[Kind, dict[str, Any]]) -> list[str]:

@@ -76,18 +76,13 @@ class Bench:
         )
 
     def _valid(self, configs: ArrayLike, positions: Sequence[int] | Ints) -> tuple[Ints, Ints]:
-        rig, table, places = self.rig, np.atleast_2d(np.asarray(configs)), np.asarray(positions).ravel()
-        if table.shape[1:] != (rig.elements,) or not len(table) or not np.isin(table, np.arange(rig.states)).all():
-            raise InputError(
-                f"The rig's antenna takes one or more configurations of {rig.elements} elements, in states 0 to "
-                f"{rig.states - 1}. These, of shape {table.shape}, are not such."
-            )
+        rig, table, places = self.rig, valid_configs(self.rig, configs), np.asarray(positions).ravel()
         wrong = places[~np.isin(places, np.arange(rig.positions))]
         if len(wrong):
             raise InputError(f"There is no position {numbered(wrong)}: the rig has {rig.positions}.")
         if not (len(places) or rig.coverage.of_r):
             raise InputError("This rig measures no reflection, so name a position to measure at.")
-        return table.astype(np.uint8), places.astype(int)
+        return table, places.astype(int)
 
     def _blocks(self, table: Ints, wanted: list[tuple[int, int]]) -> list[Block]:
         """The configurations through the paths that reach these (stop, probe), and through those that R then lacks."""
@@ -201,6 +196,21 @@ class Bench:
         configs = random_configs(np.random.default_rng(0), _WITNESSES, self.rig.elements, self.rig.states)
         s = self._glance(path, np.tile(configs, (2, 1)))
         return np.nan_to_num(s[..., : self.rig.feeds]).reshape(2, _WITNESSES, *s.shape[1:-1], -1)
+
+
+def valid_configs(rig: Rig, configs: ArrayLike, prefix: str = "") -> Ints:
+    table = np.atleast_2d(np.asarray(configs))
+    if table.shape[1:] != (rig.elements,) or not len(table):
+        raise InputError(
+            f"{prefix}The rig's antenna takes one or more configurations of {rig.elements} elements, one in each row. "
+            f"These have the shape {table.shape}."
+        )
+    if len(wrong := np.flatnonzero(~np.isin(table, np.arange(rig.states)).all(axis=1))):
+        raise InputError(
+            f"{prefix}The rig's antenna takes configurations in states 0 to {rig.states - 1}, and row "
+            f"{numbered(wrong)} has others."
+        )
+    return table.astype(np.uint8)
 
 
 def as_measurements(

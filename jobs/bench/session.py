@@ -29,16 +29,19 @@ def open_bench(rig: PathLike | None = None, address: str | None = None) -> Itera
 
 
 @contextmanager
-def open_rig(path: PathLike | None, bench: str | None = None) -> Iterator[Rig]:
-    """The rig in a file; with none, that of a simulated `bench`, which is served meanwhile."""
+def open_rig(path: PathLike | None, bench: str | None = None, *, restart: int = 0) -> Iterator[Rig]:
+    """The rig in a file; with none, that of a simulated `bench`, which is served meanwhile.
+
+    Each `restart` of a simulated bench has noise of its own.
+    """
     if path is not None and bench is not None:
         raise InputError(f"--bench {bench} is a simulated bench, and {path} is a rig file. Give one of them.")
     if path is not None:
         yield read_rig(path)
         return
-    from dmacal.jobs.bench.simulate import simulate
+    from dmacal.jobs.bench.simulate import named_rig
 
-    with tempfile.TemporaryDirectory() as folder, simulate(out=Path(folder, "rig.toml"), bench=bench or "reference"):
+    with tempfile.TemporaryDirectory() as folder, named_rig(bench or "reference", Path(folder, "rig.toml"), restart):
         yield read_rig(Path(folder, "rig.toml"))
 
 

@@ -1,7 +1,7 @@
 """`simulate`: a bench to rehearse on."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -93,6 +93,12 @@ def simulate(
     stated = named.stated if usual else None
     with simulated_rig(twin, path, stated, **instruments | named.instruments, real_time=real_time, seed=seed) as sim:
         yield Simulation(_HEADING + rig_text(rig_tables(twin, sim, stated)), path)
+
+
+def named_rig(bench: str, path: PathLike, restart: int) -> AbstractContextManager[SimulatedBench]:
+    """Serve a bench as `simulate` does by default."""
+    named = bench_named(bench)
+    return simulated_rig(with_noise(named.truth(0)), path, named.stated, **named.instruments, restart=restart)
 
 
 def _require_sweep(frequency_hz: Real, subject: str) -> None:

@@ -2,32 +2,28 @@
 
 import json
 import time
-from dataclasses import dataclass, field, replace
+from contextlib import ExitStack, nullcontext
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from dmacal.actors.rig import Rig
 from dmacal.core.base.errors import DmacalError, InputError
 from dmacal.core.base.files import PathLike, atomic_write
 from dmacal.core.base.threads import own_threads
 from dmacal.core.data.measurements import Measurements
-from dmacal.core.estimate.arrangement import arrange
-from dmacal.core.estimate.limits import require_size
 from dmacal.core.estimate.methods import method_named
 from dmacal.core.formats.folder.plan_file import read_plan
 from dmacal.core.formats.folder.until_file import Until, read_until
 from dmacal.core.formats.model_file import save_model
 from dmacal.core.model.model import Model
-from dmacal.core.plans.plan import Plan
-from dmacal.jobs.acquisition.acquire import acquire_on
+from dmacal.jobs.acquisition.acquire import fill, held
+from dmacal.jobs.acquisition.resuming import starts
 from dmacal.jobs.base.console import say
 from dmacal.jobs.base.results import brief, plain
 from dmacal.jobs.base.run_folder import BENCHMARK, FOCUSING, FOCUSING_FIGURE, MODEL, REPORT, SUMMARY, keep_earlier
 from dmacal.jobs.beams.experiment import Focusing, focusing_experiment
-from dmacal.jobs.bench.measuring import Bench, as_measurements
-from dmacal.jobs.bench.planning import plan_for
+from dmacal.jobs.bench.measuring import Bench
+from dmacal.jobs.bench.planning import plan_for, training_of
 from dmacal.jobs.bench.session import connected, open_rig
 from dmacal.jobs.calibrate.check import check
 from dmacal.jobs.calibrate.delivery import FitResult
@@ -88,7 +84,7 @@ def run(
 ) -> RunResult:
     """The whole calibration of a rig (with none, of a simulated `bench`), kept in the folder `out`.
 
-    Called again after an interruption, it resumes, and with a higher `until` it measures on. `force` sets the folder
+    Called again after an interruption, it resumes, and with another `until` it goes on. `force` sets the folder
     aside and starts again.
     """
     began, folder = time.perf_counter(), Path(out)
@@ -99,18 +95,20 @@ def run(
     if finished := (folder / SUMMARY).exists() and not force:
         _require_more_to_do(folder, until)
     recipe: dict[str, Any] = {"plan": plan, "random": random, "scans": scans, "tests": tests, "seed": seed}
-    with records.parent_run("run") as parent:
-        with open_rig(rig, bench) as described:
-            _require_fittable(described, plan_for(described, until=until, **recipe), method)
+    with records.parent_run("run") as parent, ExitStack() as to_the_end:
+        with open_rig(rig, bench, restart=0 if force else starts(folder)) as described:
+            planned = plan_for(described, until=until, **recipe)
+            require_fittable(training_of(described, planned), method_named(method))  # before hours of measuring
             say(f"Connecting to the {'simulated ' * described.simulated}bench.")
             with connected(described, address) as opened:
+                to_the_end.enter_context(held(folder, force=force))
                 if track:
                     records.prepare()  # only now, since Ray's start takes every core and measuring does not
                 meanwhile = Assistant(__name__)
                 products = [folder / name for name in (MODEL, BENCHMARK, FOCUSING, FOCUSING_FIGURE, REPORT, SUMMARY)]
                 if finished:
                     keep_earlier(products)
-                acquired = acquire_on(opened, out=folder, **recipe, until=until, force=force)
+                acquired = fill(described, lambda: nullcontext(opened), folder, planned, recipe, until)
                 opened.supervisor.rf_off()
                 if acquired.until and acquired.until.reason and not (read_plan(folder).roles == "test").any():
                     raise DmacalError(f"{acquired.until.reason} The {acquired.sweeps} sweeps so far are in {folder}.")
@@ -164,25 +162,11 @@ def run(
 def _require_more_to_do(folder: Path, until: float | None) -> None:
     earlier = read_until(folder)
     met = earlier.target_db if earlier and earlier.outcome == "met" else 0.0
-    if until is None or 0 < until <= met:
+    if until is None or 0 < until == met:
         raise InputError(
             f"{folder} holds a finished run{f', which met {met:g} dB' * bool(met)}. Choose another folder, pass "
             f"--force to set it aside, or give {'a higher ' * bool(met)}--until to measure on."
         )
-
-
-def _require_fittable(rig: Rig, plan: Plan, method: str) -> None:
-    """Refuse, before anything moves, what the fit would refuse after hours of measuring."""
-    source = f"the plan for {'the simulated bench' if rig.simulated else rig.file}"
-    require_size(rig.feeds, rig.elements, rig.states, source)
-    if not (plan.roles == "random").any():
-        raise InputError("That plan has no random configurations to fit a model to. Raise --random or --scans.")
-    ones = np.where(rig.coverage.entries, 1 + 0j, np.nan)[plan.path, None]
-    planned = as_measurements(
-        rig, plan.configs, plan.roles, np.arange(len(plan)), plan.position, np.zeros(len(plan)), ones
-    )
-    planned = replace(planned, frequency_hz=rig.frequency_hz[:1], source=source)
-    require_fittable(arrange(planned.for_training())[0], method_named(method))
 
 
 def _uncoupled(data: Measurements, seed: int) -> Model:

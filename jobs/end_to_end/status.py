@@ -31,7 +31,7 @@ class Status:
     """None stands for what the folder does not have, or not yet."""
 
     folder: Path
-    state: Literal["measuring", "stopped", "complete"]
+    state: Literal["measuring", "fitting", "stopped", "complete"]
     sweeps: int = 0  # on the disk
     planned: int | None = None
     plan: str | None = None
@@ -59,13 +59,13 @@ class Status:
 def status(folder: PathLike) -> Status:
     """The progress, time left, stability and rig of a measurement folder, and the verdict of the model in it."""
     path = Path(folder)
-    measuring = being_written(path)
-    if measuring and not (path / MANIFEST).exists():  # the bench is being connected
+    busy = being_written(path)
+    if busy and not (path / MANIFEST).exists():  # the bench is being connected
         return Status(path, "measuring")
     manifest = read_manifest(path)
     found = Status(
         path,
-        "measuring" if measuring else "complete" if manifest.complete else "stopped",
+        ("fitting" if busy else "complete") if manifest.complete else ("measuring" if busy else "stopped"),
         planned=manifest.plan["sweeps"] if manifest.plan else None,
         plan=manifest.plan.get("name", manifest.plan["options"]["plan"]) if manifest.plan else None,
         feeds=manifest.feeds,

@@ -208,12 +208,16 @@ def acquire(
     scans: Scans = None,
     tests: Tests = None,
     until: Until = None,
+    configs: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="In place of a plan, your own configurations: a table, or an .npz."),
+    ] = None,
     seed: Seed = 0,
     address: Address = None,
     force: SetAside = False,
     as_json: Json = False,
 ) -> None:
-    """Measure a plan into a folder. Run again, it resumes."""
+    """Measure a plan, or your own configurations, into a folder. Run again, it resumes."""
     done = jobs.acquire(
         rig,
         out=out,
@@ -223,6 +227,7 @@ def acquire(
         scans=scans,
         tests=tests,
         until=until,
+        configs=configs,
         seed=seed,
         address=address,
         force=force,

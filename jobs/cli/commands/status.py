@@ -66,7 +66,7 @@ def _rig(found: "Status") -> Lines:
 
 def _model(found: "Status") -> Lines:
     if found.model is None:
-        yield "Verdict", "none: the folder has no model"
+        yield "Verdict", "none: the folder has no model" + " yet" * (found.state == "fitting")
         return
     yield "Verdict", f"{found.verdict or 'unknown'}{f', form {found.form}' if found.form else ''}"
     yield from (("", reason) for reason in found.reasons)

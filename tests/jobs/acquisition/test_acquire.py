@@ -84,6 +84,59 @@ def test_a_folder_holds_the_plan_as_the_antenna_answers_it(finished, sim):
     assert np.allclose(scanned["reverse"][:3], scanned["t"][0])  # the rest of the matrix is kept too
 
 
+def test_a_users_list_is_measured_at_every_position_and_resumed(bench, sim, tmp_path):
+    listed, file, lab = np.vstack([CONFIGS, np.zeros((1, 14), int), CONFIGS[:1]]), tmp_path / "my.csv", tmp_path / "lab"
+    np.savetxt(file, listed, fmt="%d", delimiter=",")
+
+    def stop(done, total):
+        if 0 < done < total:
+            raise DmacalError("stopped")
+
+    with pytest.raises(DmacalError, match="stopped"):
+        acquire_on(bench, out=lab, configs=file, progress=stop)
+    np.savetxt(file, listed[::-1], fmt="%d", delimiter=",")
+    with pytest.raises(InputError, match=r"another plan: --configs my\.csv"):
+        acquire_on(bench, out=lab, configs=file)
+    np.savez(tmp_path / "same.npz", configs=listed)
+    assert 0 < acquire_on(bench, out=lab, configs=tmp_path / "same.npz").measured < 6 * 6 + 2
+    data = read_folder(lab)
+    assert_true(data, sim.twin, read_plan(lab))
+    np.testing.assert_array_equal(data.configs[data.t_row], np.tile(listed, (6, 1)))
+    np.testing.assert_array_equal(data.t_position, np.repeat(np.arange(6), 6))
+    assert data.roles[1:7].tolist() == ["random"] * 4 + ["reference", "random"]
+
+
+@pytest.mark.parametrize(
+    ("configs", "words", "message"),
+    [
+        (CONFIGS[:, 1:], [], "14"),
+        (2 * CONFIGS, [], "states 0 to 1"),
+        (CONFIGS, ["--scans", 3, "--until", 30], "leave out --scans and --until"),
+    ],
+)
+def test_a_list_that_does_not_suit_is_refused_before_anything_is_written(
+    bench, dmacal, tmp_path, configs, words, message
+):
+    np.savez(tmp_path / "my.npz", configs=configs)
+    outcome = dmacal("acquire", bench.rig.file, "--configs", tmp_path / "my.npz", "--out", tmp_path / "lab", *words)
+    assert (outcome.status, message in outcome.err, (tmp_path / "lab").exists()) == (2, True, False), outcome.err
+
+
+def test_a_resumed_simulated_bench_has_fresh_noise(ray, tmp_path):
+    def stop(done, total):
+        if done:
+            raise DmacalError("stopped")
+
+    same = {"out": tmp_path, "bench": "surface", "configs": np.ones((20, 40), int)}
+    with pytest.raises(DmacalError, match="stopped"):
+        acquire(**same, progress=stop)
+    for segment in tmp_path.glob("*.arrows"):  # so that the very same sweeps are taken again
+        first = read_folder(tmp_path).t
+        segment.unlink()
+    acquire(**same, progress=lambda done, total: None)
+    assert not np.isin(read_folder(tmp_path).t, first).any()
+
+
 def test_the_actors_hold_no_cpu(bench, ray):
     assert len(bench.supervisor.actors) == 3
     assert ray.get(ray.remote(num_cpus=ray.cluster_resources()["CPU"])(lambda: 1).remote(), timeout=120) == 1

@@ -11,6 +11,7 @@ from dmacal.actors.rig_file import parse_rig
 from dmacal.actors.simulators.bench import SimulatedBench
 from dmacal.actors.simulators.named import rig_tables
 from dmacal.core.plans.plan import make_plan
+from dmacal.core.simulate.twin import make_twin
 from dmacal.jobs.bench.simulate import simulated_rig, write_rig
 
 
@@ -45,6 +46,14 @@ def test_every_problem_is_reported_at_once(ray, twin, dmacal, tmp_path):
     assert outcome.status == 1
     for words in ("Keysight", "Problem: GRBL stage", "Problem: No toggle changes R", "not ready"):
         assert words in outcome.out
+
+
+def test_a_rig_that_run_would_refuse_is_not_ready(ray, dmacal, tmp_path):
+    with simulated_rig(make_twin(feeds=1, elements=2, states=64, grid=(0, 0)), tmp_path / "rig.toml"):
+        outcome = dmacal("doctor", tmp_path / "rig.toml")
+    assert outcome.status == 1
+    assert "`dmacal run` would refuse" in outcome.out
+    assert "64 states" in outcome.out
 
 
 def test_a_transposed_matrix_is_caught_although_the_antenna_is_reciprocal(twin, tmp_path, monkeypatch):

@@ -54,6 +54,14 @@ def switched(ray, tmp_path_factory):
         assert not sim.rf_on
 
 
+def test_a_users_list_goes_through_every_path(switched, tmp_path):
+    acquire_on(switched[1], out=tmp_path, configs=CONFIGS)
+    data = read_folder(tmp_path)
+    assert_true(data, TRUTH)
+    for config in CONFIGS:
+        assert data.select((data.configs == config).all(axis=1)).measured_entries().all()
+
+
 def test_behind_a_switch_each_sweep_has_its_paths_entries_under_its_calibration(switched, tmp_path):
     sim, bench = switched
     sim.switch.inject("stuck", after=9)

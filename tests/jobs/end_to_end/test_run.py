@@ -6,7 +6,7 @@ import pytest
 
 from dmacal.core.base.errors import InputError
 from dmacal.core.simulate.twin import make_twin
-from dmacal.jobs import acquire, apply, fit, load_model, report, run
+from dmacal.jobs import acquire, apply, fit, load_model, report, run, status
 from dmacal.jobs.bench.simulate import simulated_rig
 
 
@@ -48,12 +48,22 @@ def test_a_run_goes_on_from_stored_sweeps_and_keeps_what_it_finds(ray, tmp_path)
     assert (tmp_path / "lab/report-1.html").read_text() == "my page"
 
 
-def test_a_failed_run_without_a_probe_still_reports_and_fits_with_rf_off(dmacal, ray, tmp_path, monkeypatch):
+def test_a_failed_run_without_a_probe_still_reports_and_fits_with_rf_off_and_the_folder_locked(
+    dmacal, ray, tmp_path, monkeypatch
+):
     module, radiating = sys.modules[run.__module__], []
-    monkeypatch.setattr(module, "fit", lambda *given, **named: radiating.append(sim.rf_on) or fit(*given, **named))
+
+    def watched(*given, **named):
+        radiating.append(sim.rf_on)
+        assert status(tmp_path / "lab").state == "fitting"
+        with pytest.raises(InputError, match="Another process"):
+            acquire(tmp_path / "rig.toml", out=tmp_path / "lab", force=True)
+        return fit(*given, **named)
+
+    monkeypatch.setattr(module, "fit", watched)
     with simulated_rig(make_twin(feeds=3, elements=20, grid=(0, 0)), tmp_path / "rig.toml") as sim:
         outcome = dmacal("run", tmp_path / "rig.toml", "--out", tmp_path / "lab", "--random", 15, "--no-track")
-    assert (outcome.status, radiating) == (1, [False])
+    assert (outcome.status, radiating, status(tmp_path / "lab").state) == (1, [False], "complete")
     assert "too few configurations" in outcome.out
     assert "too few configurations" in (tmp_path / "lab/report.html").read_text()
 
