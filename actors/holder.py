@@ -16,7 +16,7 @@ SLICE_S = 1.0  # a call hands back what it has after this long
 
 
 class Fault(DmacalError):
-    """One instrument's failure. `final`: trying again would not help. `lost`: its actor is dead or hangs."""
+    """One instrument's failure. `final`: trying again would not help. `lost`: its actor must be replaced."""
 
     def __init__(self, kind: Kind, cause: str, final: bool = False, lost: bool = False) -> None:
         super().__init__(kind, cause, final, lost)
@@ -47,7 +47,9 @@ class Holder:
         except Exception as error:
             self._in_step = False
             cause = str(error) if isinstance(error, DmacalError) else f"{type(error).__name__}: {error}"
-            raise Fault(self._spec.kind, cause.rstrip("."), isinstance(error, InstrumentRefusal | InputError)) from None
+            final = isinstance(error, InstrumentRefusal | InputError)
+            lost = not final and getattr(self._driver, "needs_new_process", False)
+            raise Fault(self._spec.kind, cause.rstrip("."), final, lost) from None
 
     def connect(self) -> dict[str, Any]:
         """The instrument's `identity` and, if there is something that it cannot vouch for, `unconfirmed`."""

@@ -36,6 +36,7 @@ from dmacal.core.plans.paths import Paths
 VERSION = 2
 # Words that mark a driver's setting as one that leaves the measured numbers alone, and so may change before a resume.
 _HARMLESS_WORDS = ADDRESS_WORDS | {"source", "baud", "rtscts", "backend", "timeout", "boot", "speed", "tolerance"}
+_HARMLESS_WORDS |= {"calibrated"}
 _HARMLESS_KEYS = {"deadline_s", "max_power_dbm", "travel_x_m", "travel_y_m", "tolerance_m", "settings"}
 _HARMLESS_KEYS |= {"aperture_m", "layout", "elements_m"}
 

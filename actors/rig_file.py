@@ -17,6 +17,7 @@ from dmacal.core.base.files import PathLike, require_known_version
 from dmacal.core.formats.tables.text import unix_lines, wide_encoding
 
 _MOST_BYTES = 16 << 20
+_BACKSLASH = "A backslash in double quotes begins an escape. Write a Windows path in single quotes, or with slashes"
 
 
 def read_rig(path: PathLike) -> Rig:
@@ -66,12 +67,18 @@ def _tables(text: str, source: str) -> dict[str, Any]:
         at = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(at[1]) - 1].strip()[:80] if at else ""
         remedy = "Text goes in straight quotes, and numbers have a decimal point and no unit"
+        if re.search(r'"[^"]*\\', line):
+            remedy = _BACKSLASH
         raise InputError(
             f"{source} is not valid TOML: {error}{f': {line!r}' if line else ''}. "
             + ("Save the file as UTF-8." if "\ufffd" in line else f"{remedy}; `dmacal init` writes an example.")
         ) from None
     if "\ufffd" in repr(tables):
         raise InputError(f"{source} has a value with letters in an unknown encoding. Save the file as UTF-8.")
+    # Such as "D:\new\table.csa", which is valid, and holds a line feed and a tab.
+    for path in re.findall(r'^[^#\n]*=\s*("[A-Za-z]:\\[^"\n]*")', text, flags=re.MULTILINE):
+        if "\\" in path.replace("\\\\", ""):
+            raise InputError(f"{source} has the value {path}. {_BACKSLASH}.")
     return tables
 
 

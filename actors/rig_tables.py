@@ -120,6 +120,7 @@ class AnalyserTable(ReceiverTable):
     max_power_dbm: float
     if_bandwidth_hz: Positive = 500.0
     reflection: bool = True
+    reverse: bool = True  # whether a probe's port is a source too, as a one-path analyser's cannot be
     ports: Annotated[Counts, Field(min_length=1)] | None = None  # its own, if it has too few for all feeds and probes
 
     @model_validator(mode="after")

@@ -80,14 +80,17 @@ def _reflects(table: ReceiverTable) -> bool:
 
 def _path(table: ReceiverTable, end_at: dict[int, int], listed: PathTable | None = None) -> SignalPath:
     ports, feeds = tuple(sorted(end_at)), len(table.feed_ports)
-    forward = tuple((to, source) for to in ports for source in ports if end_at[to] >= feeds > end_at[source])
+    fed = tuple((to, source) for to in ports for source in ports if end_at[source] < feeds)
+    entries: tuple[tuple[int, int], ...] | None = tuple(entry for entry in fed if end_at[entry[0]] >= feeds)
+    if isinstance(table, AnalyserTable) and table.reflection:
+        entries = None if table.reverse else fed
     stimulus = Stimulus(
         ports,
         tuple(table.frequency_hz),
         _UNSTATED_POWER_DBM if table.power_dbm is None else table.power_dbm,
         table.if_bandwidth_hz if isinstance(table, AnalyserTable) else 1e3,
         table.averages,
-        entries=None if _reflects(table) else forward,
+        entries=entries,
         cal_set=listed.cal_set if listed else None,
         max_power_dbm=table.max_power_dbm,
     )

@@ -18,6 +18,7 @@ BUILT_IN: dict[str, dict[str, str]] = {
         "rohde-schwarz": "dmacal.actors.drivers.rohde_schwarz:RohdeSchwarz",
         "ena": "dmacal.actors.drivers.ena:Ena",
         "copper-mountain": "dmacal.actors.drivers.ena:CopperMountain",
+        "librevna": "dmacal.actors.drivers.librevna:LibreVna",
     },
     "meter": {"scpi": "dmacal.actors.drivers.meters:ScpiMeter"},
     "switch": {
@@ -39,14 +40,18 @@ _PROTOCOLS = {"analyser": Analyser, "meter": Meter, "switch": Switch, "stage": S
 
 
 def make_driver(kind: str, driver: str, settings: Mapping[str, Any]) -> Any:
-    """An unconnected driver of one `Kind`, by its name or as "package.module:Class"; a meter may be a function."""
+    """An unconnected driver of one `Kind`, by its name or as "package.module:Class".
+
+    An analyser or a meter may be a function.
+    """
     name = f"the {kind} driver {driver!r}"
     factory = _load(kind, driver, name)
-    if kind == "meter" and inspect.isroutine(factory):
-        from dmacal.actors.drivers.meters import FunctionMeter
+    if kind in ("analyser", "meter") and inspect.isroutine(factory):
+        from dmacal.actors.drivers.functions import FunctionAnalyser, FunctionMeter
 
-        _require_known(factory, settings, name, supplied="frequency_hz")
-        return FunctionMeter(factory, settings)
+        wrapper = FunctionMeter if kind == "meter" else FunctionAnalyser
+        _require_known(factory, settings, name, wrapper.SUPPLIED)
+        return wrapper(factory, settings)
     _require_known(factory, settings, name)
     try:
         made = factory(**settings)
@@ -79,13 +84,15 @@ def _load(kind: str, driver: str, name: str) -> Callable[..., Any]:
     return factory
 
 
-def _require_known(factory: Callable[..., Any], settings: Mapping[str, Any], name: str, supplied: str = "") -> None:
+def _require_known(
+    factory: Callable[..., Any], settings: Mapping[str, Any], name: str, supplied: tuple[str, ...] = ()
+) -> None:
     try:
         parameters = inspect.signature(factory).parameters.values()
     except ValueError:  # a class written in C; calling it will tell
         return
     named = {
-        p.name: p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY) and p.name != supplied
+        p.name: p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY) and p.name not in supplied
     }
     unknown = [key for key in settings if key not in named]
     if unknown and not any(p.kind == p.VAR_KEYWORD for p in parameters):

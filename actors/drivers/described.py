@@ -83,6 +83,14 @@ class Described(Driver):
             return "it acknowledges a pattern but has no `query` for it, so a silent restart goes unnoticed"
         return "it has neither `reply` nor `query`, so nothing shows that a pattern has arrived"
 
+    def packed(self, bits: Sequence[int]) -> bytes:
+        """The pattern's bits in the order in which they are sent, from the top bit of the first byte on."""
+        outputs, encoding, order, _ = self._layout
+        text = encode(bits, outputs, encoding, order, "")
+        if encoding == "bits":
+            return np.packbits([digit == "1" for digit in text]).tobytes()
+        return text.encode("latin-1") if encoding == "bytes" else bytes.fromhex(text + "0" * (len(text) % 2))
+
     def set_outputs(self, bits: Sequence[int]) -> None:
         with self._exchange():
             pattern = encode(bits, *self._layout)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dmacal.actors.drivers.base.driver import number
 from dmacal.actors.drivers.base.scpi_analyser import Entry, ScpiAnalyser
 from dmacal.actors.drivers.base.scpi_driver import Settings
+from dmacal.actors.drivers.base.sweeps import require_calibrated
 from dmacal.actors.drivers.base.visa_link import error_code
 from dmacal.actors.drivers.protocols import InstrumentError, InstrumentRefusal, Stimulus
 from dmacal.core.base.arrays import Complex
@@ -19,7 +20,7 @@ class Ena(ScpiAnalyser):
     _CLAMPS = True
 
     _numbers: dict[Entry, int]  # of the trace for each wanted entry
-    _stored_hz = (0.0, float("inf"))  # the sweep of the state file that was last loaded
+    _first_band_hz: tuple[float, float] | None = None
 
     def _port_count(self) -> int:
         return round(number(self._link.query("SERV:PORT:COUN?")))
@@ -27,28 +28,32 @@ class Ena(ScpiAnalyser):
     def _recall(self, cal_set: str, stimulus: Stimulus) -> None:
         """A calibration is kept in a state file, which turns RF on again if it was saved so."""
         file = cal_set if cal_set.lower().endswith((".sta", ".cfg")) else f"{cal_set}.sta"
-        after = f"*OPC?;:OUTP?;:OUTP 0;:SOUR{self._channel}:POW?;:{self._sense}:FREQ:STAR?;:{self._sense}:FREQ:STOP?"
+        after = f"*OPC?;:OUTP?;:OUTP 0;:SOUR{self._channel}:POW?"
         reply = self._link.query(f'MMEM:LOAD "{file}"', after, extra_s=2 * self._link.timeout_s)
         if error_code(entry := self._link.query("SYST:ERR?")):
             raise InstrumentRefusal(f"loading {file!r} gave the error {entry}. Correct `cal_set`")
-        if reply.count(";") != 4:
+        if reply.count(";") != 2:
             raise InstrumentError(f"its state reads {reply[:80]!r} after loading {file!r}")
-        _, radiated, power_dbm, low, high = map(number, reply.split(";"))
+        _, radiated, power_dbm = map(number, reply.split(";"))
         limit = stimulus.power_dbm if stimulus.max_power_dbm is None else stimulus.max_power_dbm
         if radiated and power_dbm > limit + 0.051:
             raise InstrumentRefusal(
                 f"{file!r} turned RF on at {power_dbm:g} dBm for a moment, above the limit of {limit:g} dBm. "
                 "Save it again with RF off, or at a lower power"
             )
-        self._stored_hz = (low, high)
 
-    def _require_correction(self, stimulus: Stimulus, before: Settings) -> None:
-        super()._require_correction(stimulus, before)
-        low, high = self._stored_hz
-        if stimulus.frequency_hz[0] < low - 1 or stimulus.frequency_hz[-1] > high + 1:  # it would extrapolate
-            raise InstrumentRefusal(
-                f"{self._cal_set!r} covers {low / 1e9:g} to {high / 1e9:g} GHz only. Calibrate for these frequencies"
-            )
+    def _require_covered(self, stimulus: Stimulus, found: Settings) -> None:
+        """It extrapolates silently and does not tell the calibrated band, so a sweep that it had stands for that."""
+        if self._calibrated_hz or not self._corrected():
+            super()._require_covered(stimulus, found)
+            return
+        if f"{self._sense}:FREQ:STAR" not in found:
+            raise InstrumentRefusal("its sweep is not linear, so the calibrated band is unknown. State `calibrated_hz`")
+        band_hz = (float(found[f"{self._sense}:FREQ:STAR"]), float(found[f"{self._sense}:FREQ:STOP"]))
+        if not self._cal_set:
+            self._first_band_hz = band_hz = self._first_band_hz or band_hz
+        what = repr(self._cal_set) if self._cal_set else "its own sweep, which is taken for the calibrated band,"
+        require_calibrated(stimulus, band_hz, what, ", or state the true band in `calibrated_hz`")
 
     def _define(self, stimulus: Stimulus) -> Settings:
         calc, link = self._calc, self._link
@@ -106,3 +111,4 @@ class Ena(ScpiAnalyser):
 
 class CopperMountain(Ena):
     _MAKER = "Copper Mountain"
+    _SPLIT_REPLIES = True  # whether it joins them with semicolons is unconfirmed

@@ -14,6 +14,8 @@ from dmacal.actors.drivers.protocols import InstrumentError, InstrumentRefusal
 _RESET = "\x18"
 _DWELL = "G4 P0.01"  # its `ok` comes when all motion has ended; a move's own `ok` only means that it is queued
 _MOVING = ("<Run", "<Jog", "<Hold:1")
+# FluidNC greets only after it has tried to join its Wi-Fi network, for up to 40 s.
+_SLOW_STARTS = dict.fromkeys(("[MSG:INFO: FluidNC", "[MSG:INFO: Connecting"), 50.0)
 _ALARMS = {
     "1": "a limit switch was hit",
     "2": "the target is beyond the soft limits",
@@ -47,7 +49,7 @@ class Grbl(TwoAxes):
         self._place = ""
 
     def _greet(self) -> str:
-        if not self._link.await_start("Grbl", self._boot_s):
+        if not self._link.await_start("Grbl", self._boot_s, _SLOW_STARTS):
             self._brake_and_wait()  # opening did not reset it, and our reset in mid-move would be an emergency stop
         settings = self._link.handshake(self._restart, self._boot_s)
         self._owed, self._offset = 0, None

@@ -1,15 +1,14 @@
-"""Instruments that read a level without phase: any that answers a SCPI query, and a user's own function."""
+"""Instruments that read a level without phase, and answer a SCPI query with it."""
 
-import inspect
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
 from pydantic import validate_call
 
-from dmacal.actors.drivers.base.driver import Address, Positive, number
+from dmacal.actors.drivers.base.driver import Address, Count, Positive, number
 from dmacal.actors.drivers.base.scpi_driver import ScpiDriver, Settings, apply, require_settings
 from dmacal.actors.drivers.base.template import require_template
 from dmacal.actors.drivers.base.visa_link import VisaLink
@@ -17,10 +16,19 @@ from dmacal.actors.drivers.protocols import InstrumentError, InstrumentRefusal, 
 from dmacal.core.base.arrays import Real
 
 _LARGEST_DB = 300.0  # SCPI writes 9.91e37 for a reading that it does not have
-_DB_PER_DECADE = {"W": 10, "mW": 10, "V": 20}
+_PER_WATT = {"W": 1.0, "mW": 1e3}
+_MOST_ZERO_ERROR_W = 1e-5  # a reading further below zero is a level in dB, taken for watts
+_LEAST_POWER = 1e-25
+_READING_TIMEOUTS = 3  # on a weak signal, a power meter's automatic averaging takes 10 s
 
 
-class _Levels:
+def power_of(level_db: float, remedy: str = "") -> float:
+    if not abs(level_db) < _LARGEST_DB:
+        raise InstrumentError(f"it read {level_db:g} dB, which is no level{remedy}")
+    return float(10 ** (level_db / 10))
+
+
+class Levels:
     """Readings at each frequency, averaged in power. The sweep's duration is found by timing one."""
 
     _stimulus: Stimulus | None = None
@@ -38,10 +46,9 @@ class _Levels:
         levels = []
         for frequency_hz in stimulus.frequency_hz:
             tune(frequency_hz)
-            readings = [read(frequency_hz) for _ in range(stimulus.averages)]
-            if wrong := [level for level in readings if not abs(level) < _LARGEST_DB]:
-                raise InstrumentError(f"it read {wrong[0]:g} dB, which is no level")
-            levels.append(10 * math.log10(sum(10 ** (level / 10) for level in readings) / len(readings)))
+            mean = sum(read(frequency_hz) for _ in range(stimulus.averages)) / stimulus.averages
+            # In a null, noise takes the mean below zero as often as above, and its size says as much either way.
+            levels.append(10 * math.log10(max(abs(mean), _LEAST_POWER)))
         return np.array(levels)
 
     def _first_sweep(self, stimulus: Stimulus, sweep: Callable[[], object], *, controls_source: bool) -> dict[str, Any]:
@@ -79,7 +86,7 @@ class _Generator(ScpiDriver):
         self._turn_off("OUTP")
 
 
-class ScpiMeter(_Levels, ScpiDriver):
+class ScpiMeter(Levels, ScpiDriver):
     """A power meter, a spectrum analyser or the like; and the signal generator at `source`, if there is one."""
 
     @validate_call
@@ -95,17 +102,18 @@ class ScpiMeter(_Levels, ScpiDriver):
         source: Address | None = None,
         error_queue: bool = True,
         backend: str = "",
+        baud: Count = 9600,
         timeout_s: Positive = 10.0,
     ) -> None:
         require_template("tune", tune, needs="frequency_hz" if tune else "", frequency_hz=1)
         if asking := [command for command in (*setup, tune) if "?" in command]:
             raise ValueError(f"`setup` and `tune` take commands without a reply, but {asking[0]!r} is a query")
-        super().__init__(f"meter at {resource}", VisaLink(resource, backend=backend, timeout_s=timeout_s))
+        super().__init__(f"meter at {resource}", VisaLink(resource, backend=backend, timeout_s=timeout_s, baud=baud))
         self._query, self._unit, self._setup, self._tuning, self._error_queue = query, unit, setup, tune, error_queue
         self._watched = dict.fromkeys(watch, "")
         self._generator: _Generator | None = None
         if source:
-            link = VisaLink(source, backend=backend, timeout_s=timeout_s)
+            link = VisaLink(source, backend=backend, timeout_s=timeout_s, baud=baud)
             self._generator = _Generator(f"generator at {source}", link)
 
     def configure(self, stimulus: Stimulus) -> dict[str, Any]:
@@ -161,46 +169,10 @@ class ScpiMeter(_Levels, ScpiDriver):
                 self._generator.tune(frequency_hz)
 
     def _read(self, frequency_hz: float) -> float:
-        value = number(self._link.query(self._query).rpartition(";")[2])  # an *OPC? may come first
-        if self._unit not in _DB_PER_DECADE:
-            return value
-        if not 0 < value < 1e9:
+        reply = self._link.query(self._query, extra_s=(_READING_TIMEOUTS - 1) * self._link.timeout_s)
+        value = number(reply.rpartition(";")[2])  # an *OPC? may come first
+        if self._unit in ("dB", "dBm"):
+            return power_of(value, ". In a null, a power meter has one only in watts: set it and `unit` to W")
+        if not -_MOST_ZERO_ERROR_W * _PER_WATT.get(self._unit, 0.0) <= value < 1e9:
             raise InstrumentError(f"it read {value:g} {self._unit}, which is no level. Check `unit`, and zero it")
-        return _DB_PER_DECADE[self._unit] * math.log10(value)
-
-
-class FunctionMeter(_Levels):
-    """A user's function that returns a level in dB. It gets the settings, and `frequency_hz` if it takes that."""
-
-    def __init__(self, function: Callable[..., Any], settings: Mapping[str, Any]) -> None:
-        self._function, self._settings = function, dict(settings)
-        self._name = f"{function.__module__}:{function.__qualname__}"
-        self._tunes = "frequency_hz" in inspect.signature(function).parameters
-
-    def connect(self) -> str:
-        return f"the function {self._name}"
-
-    def close(self) -> None:
-        self._stimulus = self._levels = None
-
-    def configure(self, stimulus: Stimulus) -> dict[str, Any]:
-        if len(stimulus.frequency_hz) > 1 and not self._tunes:
-            raise InstrumentRefusal(f"{self._name} takes no `frequency_hz`. Add that argument, or measure at one")
-        return self._first_sweep(stimulus, self.trigger, controls_source=False)
-
-    def trigger(self) -> None:
-        self._levels = self._sweep(lambda _: None, self._read)
-
-    def rf_off(self) -> None:
-        """The source is the user's to turn off."""
-
-    def _read(self, frequency_hz: float) -> float:
-        try:
-            level = self._function(**self._settings | ({"frequency_hz": frequency_hz} if self._tunes else {}))
-        except InstrumentError:
-            raise
-        except Exception as error:  # the user's code
-            raise InstrumentError(f"{self._name} raised {type(error).__name__}: {error}") from error
-        if np.size(level) != 1 or np.asarray(level).dtype.kind not in "fiu":
-            raise InstrumentRefusal(f"{self._name} returned {str(level)[:40]!r}. Have it return one real number, in dB")
-        return float(np.asarray(level).item())
+        return value**2 if self._unit == "V" else value

@@ -61,8 +61,8 @@ class Analyser(Instrument, Protocol):
     def configure(self, stimulus: Stimulus) -> dict[str, Any]:
         """Set the stimulus without a preset, turn RF on, and return the settings as read back, as plain JSON.
 
-        They include `port_count`, `correction` (bool), `if_bandwidth_hz` and `sweep_time_s`; and `cal_set`, if
-        the stimulus names one and it was applied.
+        They include `port_count`, `correction` (bool, or None if it cannot tell), `if_bandwidth_hz` and
+        `sweep_time_s`; and `cal_set`, if the stimulus names one and it was applied.
         """
 
     def trigger(self) -> None:

@@ -76,16 +76,20 @@ class ShiftRegister(Driver):
 
         return step
 
+    def packed(self, bits: Sequence[int]) -> bytes:
+        """The pattern's bytes in the order in which they are sent. It needs no connection."""
+        pattern = np.packbits(np.asarray(bits, dtype=bool), bitorder="little").tobytes()
+        # What is shifted in first ends up farthest from the Arduino.
+        return pattern.ljust(self._chain or 0, b"\0")[::-1]
+
     def _pattern(self, bits: Sequence[int]) -> bytes:
         values = np.asarray(bits)
         if values.ndim != 1 or not len(values) or not ((values == 0) | (values == 1)).all():
             raise InstrumentRefusal("a pattern is one 0 or 1 for each output")
-        pattern = np.packbits(values.astype(bool), bitorder="little").tobytes()
-        most = self._chain or self._capacity
+        pattern, most = self.packed(bits), self._chain or self._capacity
         if len(pattern) > most:
             raise InstrumentRefusal(f"{len(values)} outputs are needed, but {most} registers have only {8 * most}")
-        # What is shifted in first ends up farthest from the Arduino.
-        return pattern.ljust(self._chain or 0, b"\0")[::-1]
+        return pattern
 
     def _setting(self, pattern: bytes) -> str:
         return ("V" if self._read_back else "S") + pattern.hex().upper()

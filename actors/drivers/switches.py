@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from pydantic import validate_call
 
-from dmacal.actors.drivers.base.driver import Address, Driver, Positive, number, wait_until
+from dmacal.actors.drivers.base.driver import Address, Count, Driver, Positive, number, wait_until
 from dmacal.actors.drivers.base.scpi_driver import ScpiDriver
 from dmacal.actors.drivers.base.serial_link import SerialLink
 from dmacal.actors.drivers.base.template import require_template
@@ -60,7 +60,7 @@ class MiniCircuits(Driver):
             raise InstrumentError(f"MN? was answered with {model[:40]!r}. Check `port`, and that no password is set")
         if not (match := re.match(rf"MN=RC-([1-8])({'|'.join(_POSITIONS)})", model)):
             raise InstrumentRefusal(
-                f"{model[3:]} is no RC box of {', '.join(_POSITIONS)} switches. Try the driver scpi"
+                f"{model[3:]} is no RC box of {', '.join(_POSITIONS)} switches. It needs a driver of your own"
             )
         self._count, self._type = int(match[1]), match[2]
         return f"Mini-Circuits,{model[3:]},{self._ask('SN?').removeprefix('SN=')},{self._ask('FIRMWARE?')}"
@@ -101,12 +101,13 @@ class ScpiSwitch(ScpiDriver):
         query: str = "ROUTE:SWITCH{switch}?",
         reply: str = "{position}",
         backend: str = "",
+        baud: Count = 9600,
         timeout_s: Positive = 3.0,
     ) -> None:
         require_template("command", command, needs="position", switch=1, position=1)
         require_template("query", query, switch=1, position=1)
         require_template("reply", reply, switch=1, position=1)
-        link = VisaLink(resource, backend=backend, timeout_s=timeout_s, ending="\r\n")
+        link = VisaLink(resource, backend=backend, timeout_s=timeout_s, ending="\r\n", baud=baud)
         super().__init__(f"switch at {resource}", link)
         self._command, self._query, self._reply = command, query, reply
         self._positions: list[int] | None = None

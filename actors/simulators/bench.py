@@ -11,6 +11,7 @@ from dmacal.actors.drivers.protocols import Kind
 from dmacal.actors.simulators.analysers.analyser import AnalyserServer, Device
 from dmacal.actors.simulators.analysers.ena import CopperMountainServer, EnaServer
 from dmacal.actors.simulators.analysers.keysight import KeysightServer
+from dmacal.actors.simulators.analysers.librevna import LibreVnaServer
 from dmacal.actors.simulators.analysers.rohde_schwarz import RohdeSchwarzServer
 from dmacal.actors.simulators.antenna import Probe, WiredAntenna
 from dmacal.actors.simulators.controllers.shift_register import ShiftRegisterServer
@@ -117,13 +118,16 @@ class SimulatedBench:
         x, y = np.round(np.mean(self.travel_m, axis=1) - (grid.min(axis=0) + grid.max(axis=0)) / 2, 4).tolist()
         self.origin_m = (x, y)
 
-    def _receiver(self, name: str, device: Device, real_time: bool) -> AnalyserServer | PowerMeterServer:
+    def _receiver(
+        self, name: str, device: Device, real_time: bool
+    ) -> AnalyserServer | LibreVnaServer | PowerMeterServer:
         if name == METER:
             return PowerMeterServer(device, real_time=real_time)
         known = self.twin.truth.frequency_hz
         band = (9e3, 110e9) if np.isnan(known).any() else (0.9 * float(known.min()), 1.1 * float(known.max()))
         stored: dict[str, Any] = {"cal_sets": list(map(cal_set_of, self.routes))} if self.switch else {}
-        return _choose("analyser", name, ANALYSERS)(device, calibrated_hz=band, real_time=real_time, **stored)
+        kinds: dict[str, type[AnalyserServer | LibreVnaServer]] = {**ANALYSERS, "librevna": LibreVnaServer}
+        return _choose("analyser", name, kinds)(device, calibrated_hz=band, real_time=real_time, **stored)
 
     def __enter__(self) -> Self:
         for server in self.servers.values():
@@ -168,7 +172,7 @@ class SimulatedBench:
         return tuple(port * (route.count(port) == 1 and port <= self.twin.truth.feeds + self.probes) for port in route)
 
     def _cal_set(self) -> str | None:
-        return self.analyser.cal_set if isinstance(self.analyser, AnalyserServer) else None
+        return None if isinstance(self.analyser, PowerMeterServer) else self.analyser.cal_set
 
 
 def _choose(kind: str, name: str, known: Mapping[str, T]) -> T:

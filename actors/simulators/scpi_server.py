@@ -11,8 +11,9 @@ Table = dict[str, tuple[Value, Parser]]  # each setting's default and parser
 
 
 class ScpiServer(Server):
-    """Unconfirmed, and so switchable: whether a block ends in LF (`block_lf`), and whether a refused query is
-    answered with an empty line or not at all (`silent_errors`).
+    """Unconfirmed, and so switchable: whether a block ends in LF (`block_lf`), whether a refused query is
+    answered with an empty line or not at all (`silent_errors`), and what stands between the replies to one line
+    (`joiner`).
     """
 
     _serial = False
@@ -22,11 +23,18 @@ class ScpiServer(Server):
     _ERROR: ClassVar[str] = '{:+d},"{}"'
 
     def __init__(
-        self, table: Table, *, block_lf: bool = True, silent_errors: bool = True, real_time: bool = False
+        self,
+        table: Table,
+        *,
+        block_lf: bool = True,
+        silent_errors: bool = True,
+        joiner: bytes = b";",
+        real_time: bool = False,
     ) -> None:
         super().__init__(real_time=real_time)
         self.values = {header: default for header, (default, _) in table.items()}  # its settings
         self._table, self._block_lf, self._silent_errors = table, block_lf, silent_errors
+        self._joiner = joiner
         self._errors: list[str] = []
         self._handlers: dict[str, Handler] = {
             "*IDN?": lambda _: self._IDENTITY,
@@ -64,7 +72,7 @@ class ScpiServer(Server):
             replies = [b""] if "?" in line and not self._silent_errors else []
         if replies:
             bare = replies[-1].startswith(b"#") and not self._block_lf
-            self._reply(b";".join(replies) + (b"" if bare else b"\n"))
+            self._reply(self._joiner.join(replies) + (b"" if bare else b"\n"))
 
     def _carry_out(self, command: Command) -> str | bytes | None:
         if handler := self._handlers.get(command.header):

@@ -151,8 +151,10 @@ def _doubts(found: dict[Kind, dict[str, Any]]) -> list[str]:
         for kind, one in found.items()
         if "unconfirmed" in one
     ]
-    if found.get("meter", {}).get("controls_source") is False:
-        doubts.append("The meter's driver does not control the source. Set its power, and turn RF off, by hand.")
+    for kind, one in found.items():
+        if one.get("controls_source") is False:
+            by_hand = "Turn RF off" if "power_dbm" in one else "Set its power, and turn RF off,"
+            doubts.append(f"The {kind}'s driver does not control the source. {by_hand} by hand.")
     return doubts
 
 

@@ -70,13 +70,16 @@ def connected(rig: Rig, address: str | None) -> Iterator[Bench]:
         if faults:
             listed = "".join(f"\n  {fault}." for fault in faults)
             raise DmacalError(f"Cannot use the bench of {rig.file}:{listed}\nPut that right, then try `dmacal doctor`.")
-        if supervisor.found[rig.receiver_kind].get("correction") is False:
+        found = supervisor.found[rig.receiver_kind]
+        if rig.analyser and found.get("correction") is None:
+            warn("The analyser's driver cannot tell whether its sweeps are corrected, so the folder does not say so.")
+        if found.get("correction") is False:
             warn("The analyser's error correction is off, so its own errors go into the sweeps. Calibrate it first.")
         try:
             yield Bench(supervisor)
         finally:
             if not supervisor.controls_source:
-                warn("This meter's driver does not control the source, so RF is still on. Turn it off by hand.")
+                warn(f"The {rig.receiver_kind}'s driver does not control the source, so RF is still on. Turn it off.")
 
 
 @contextmanager

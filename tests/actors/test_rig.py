@@ -1,3 +1,4 @@
+import json
 import sys
 import tomllib
 from importlib.resources import files
@@ -129,3 +130,11 @@ def test_a_users_driver_travels_to_a_machine_that_lacks_it(tmp_path, edited, mon
     del sys.modules["travelling"]
     assert spec.make().mark == "mine"
     del sys.modules["travelling"]
+
+
+@pytest.mark.parametrize("path", [r"D:\Users\lab\cal.csa", r"D:\new\table.csa"])
+def test_a_windows_path_in_double_quotes_is_explained(edited, path):
+    with pytest.raises(InputError, match="in single quotes"):
+        edited('# cal_set = "my calibration"', f'cal_set = "{path}"')
+    for written in (f"'{path}'", json.dumps(path)):
+        assert edited('# cal_set = "my calibration"', f"cal_set = {written}").analyser.settings["cal_set"] == path

@@ -38,9 +38,9 @@ def number(reply: str) -> float:
 
 
 def text(reply: bytes) -> str:
-    """One line of a reply, which noise on the wire would have made unprintable."""
-    line = reply.decode("latin-1").strip("\r\n")
-    if not (line.isascii() and line.isprintable()):
+    """One line of a reply. It may hold a name in UTF-8, which noise on the wire hardly ever is."""
+    line = reply.decode(errors="surrogateescape").strip("\r\n")
+    if not line.isprintable():
         raise InstrumentError(f"garbled reply {reply[:60]!r}")
     return line.strip()
 

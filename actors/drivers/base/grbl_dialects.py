@@ -40,6 +40,11 @@ def fluidnc_machine(ask: Callable[[str], str]) -> Machine:
     """`ask` gives the value of an item of its configuration."""
     travel, steps = [], []
     for axis in ("axes/x", "axes/y"):
+        if number(ask(f"{axis}/homing/cycle")) < 1:  # homing then takes the place where it stands for home
+            raise InstrumentRefusal(
+                f"{axis} is not homed on a switch, so any reset would move its origin unnoticed. Fit one, and set "
+                "its `homing/cycle` to 1 or more"
+            )
         home, length = number(ask(f"{axis}/homing/mpos_mm")), number(ask(f"{axis}/max_travel_mm"))
         homes_upwards = ask(f"{axis}/homing/positive_direction").lower() == "true"
         travel.append((home - length, home) if homes_upwards else (home, home + length))

@@ -9,7 +9,7 @@ from pydantic import Field, validate_call
 
 from dmacal.actors.drivers.base.driver import Address, Count, Positive, number
 from dmacal.actors.drivers.base.scpi_driver import ScpiDriver, Settings, apply, require_settings
-from dmacal.actors.drivers.base.sweeps import CAL_SET, as_matrix, plausible, require_measurable
+from dmacal.actors.drivers.base.sweeps import CAL_SET, as_matrix, plausible, require_calibrated, require_measurable
 from dmacal.actors.drivers.base.visa_link import VisaLink
 from dmacal.actors.drivers.protocols import InstrumentError, InstrumentRefusal, Stimulus
 from dmacal.core.base.arrays import Complex
@@ -23,6 +23,7 @@ class ScpiAnalyser(ScpiDriver):
     _BANDWIDTH: ClassVar[str] = "BAND"
     _FORMAT: ClassVar[str] = "REAL,64"
     _CLAMPS: ClassVar[bool] = False
+    _SPLIT_REPLIES: ClassVar[bool] = False
     _IF_KNOWN: ClassVar[tuple[str, ...]] = ()  # commands that old firmware may refuse, and that are not read back
 
     @validate_call
@@ -32,12 +33,14 @@ class ScpiAnalyser(ScpiDriver):
         resource: Address,
         channel: Count = 1,
         cal_set: Annotated[str, Field(pattern=CAL_SET)] | None = None,
+        calibrated_hz: tuple[Positive, Positive] | None = None,
         backend: str = "",
         timeout_s: Positive = 10.0,
     ) -> None:
         link = VisaLink(resource, backend=backend, timeout_s=timeout_s)
+        link.split_replies = self._SPLIT_REPLIES
         super().__init__(f"{self._MAKER} analyser at {resource}", link)
-        self._channel, self._own_cal_set = channel, cal_set
+        self._channel, self._own_cal_set, self._calibrated_hz = channel, cal_set, calibrated_hz
         self._sense, self._calc = f"SENS{channel}", f"CALC{channel}"
         self._cal_set: str | None = None  # the one that was last applied
         self._stimulus: Stimulus | None = None
@@ -56,6 +59,7 @@ class ScpiAnalyser(ScpiDriver):
             self._expected = self._define(stimulus)
             self._was_corrected |= bool(self._cal_set) or self._corrected()
             before = self._present_sweep()
+            self._require_covered(stimulus, before)
             sweep, rest = (
                 self._sweep_settings(stimulus, str(before[f"{self._sense}:SWE:TYPE"])),
                 self._settings(stimulus),
@@ -181,6 +185,11 @@ class ScpiAnalyser(ScpiDriver):
         headers = [] if kind in ("SEGM", "POW") else [f"{self._sense}:{name}" for name in swept]
         values: Settings = {header: number(self._link.query(f"{header}?")) for header in headers}
         return {f"{self._sense}:SWE:TYPE": kind, **values}
+
+    def _require_covered(self, stimulus: Stimulus, found: Settings) -> None:
+        """Before the sweep that was `found` is changed."""
+        if self._calibrated_hz and self._corrected():
+            require_calibrated(stimulus, self._calibrated_hz, "its calibration")
 
     def _require_correction(self, stimulus: Stimulus, before: Settings) -> None:
         """Refuse to go on uncorrected where there was a calibration, and leave the user's sweep as it was."""

@@ -2,7 +2,7 @@
 
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any, TypeVar
 
@@ -132,10 +132,14 @@ class SerialLink:
             raise NoReply(f"no reply to {self._last!r} in time{part}")
         return line
 
-    def await_start(self, banner: str, boot_s: float) -> bool:
-        """Send nothing for `boot_s`, or until this banner comes: each byte holds an Arduino Mega in its boot loader."""
+    def await_start(self, banner: str, boot_s: float, slower: Mapping[str, float] | None = None) -> bool:
+        """Send nothing for `boot_s`, or until this banner comes: each byte holds an Arduino Mega in its boot loader.
+
+        `slower` has the beginnings of lines that announce a longer start, and how long that may take.
+        """
         opened = time.monotonic()
         while (line := self.poll(opened + boot_s, noisy=True)) is not None:
+            boot_s = max([boot_s, *(seconds for start, seconds in (slower or {}).items() if line.startswith(start))])
             if banner in line and (self.is_socket or time.monotonic() - opened > _STALE_S):
                 return True
         return False

@@ -25,6 +25,15 @@ def require_measurable(stimulus: Stimulus) -> None:
         raise InstrumentRefusal(f"the name {stimulus.cal_set!r} cannot hold quotes or semicolons. Rename the cal set")
 
 
+def require_calibrated(stimulus: Stimulus, band_hz: tuple[float, float], what: str, or_else: str = "") -> None:
+    """For analysers that keep their correction on beyond the calibrated band, where it is wrong."""
+    low, high = band_hz
+    if stimulus.frequency_hz[0] < low - 1 or stimulus.frequency_hz[-1] > high + 1:
+        raise InstrumentRefusal(
+            f"{what} covers {low / 1e9:g} to {high / 1e9:g} GHz only. Calibrate for these frequencies{or_else}"
+        )
+
+
 def on_grid(frequency_hz: Real, stimulus: Stimulus) -> bool:
     """Whether these are the points of a linear sweep from the stimulus's first frequency to its last."""
     grid = np.linspace(stimulus.frequency_hz[0], stimulus.frequency_hz[-1], len(stimulus.frequency_hz))

@@ -1,6 +1,7 @@
 """SCPI over pyvisa: text queries, binary blocks and the error queue."""
 
 import re
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import cast
@@ -8,7 +9,7 @@ from typing import cast
 import numpy as np
 import pyvisa
 from pyvisa.constants import ResourceAttribute, StatusCode
-from pyvisa.resources import MessageBasedResource
+from pyvisa.resources import MessageBasedResource, SerialInstrument
 
 from dmacal.actors.drivers.base.driver import NoReply, text
 from dmacal.actors.drivers.protocols import InstrumentError, InstrumentRefusal
@@ -17,6 +18,13 @@ from dmacal.core.base.arrays import Real
 # Every read asks for more than is due: over VXI-11, pyvisa-py waits in vain after a reply that just fills its request.
 _SPARE_BYTES = 1 << 15
 _NUMBER_BYTES = 32  # more than any number takes as text
+_QUIET_S = 0.1
+_ADVICE = {
+    "TCPIP": "`resource` (such as TCPIP0::HOST::hislip0::INSTR), the network, and that remote control is switched on",
+    "ASRL": "`resource` (such as ASRL3::INSTR), `baud`, the cable, and that no other program has the port",
+    "USB": "`resource`, the cable, and that you may use the device. pyvisa-py needs the package pyusb, and libusb",
+    "GPIB": "`resource` and the cable. pyvisa-py needs the package gpib-ctypes, and the adapter's own driver",
+}
 
 
 def error_code(entry: str) -> int:
@@ -28,11 +36,16 @@ def error_code(entry: str) -> int:
 
 
 class VisaLink:
-    def __init__(self, resource: str, *, backend: str, timeout_s: float, ending: str = "\n") -> None:
-        self.timeout_s = timeout_s
-        self._address, self._backend, self._ending = resource, backend, ending
-        # HiSLIP, VXI-11, GPIB and USB mark the end of each message; a raw socket is only a stream of bytes.
-        self._stream = resource.upper().endswith("::SOCKET")
+    """With `split_replies`, the queries on one line may be answered on a line each."""
+
+    def __init__(self, resource: str, *, backend: str, timeout_s: float, ending: str = "\n", baud: int = 9600) -> None:
+        self.timeout_s, self.split_replies = timeout_s, False
+        self._address, self._backend, self._ending, self._baud = resource, backend, ending, baud
+        name = resource.upper()
+        self._advice = next((words for start, words in _ADVICE.items() if name.startswith(start)), _ADVICE["TCPIP"])
+        self._serial = name.startswith(("ASRL", "COM"))
+        # HiSLIP, VXI-11, GPIB and USB mark the end of each message; a raw socket or a serial line does not.
+        self._stream = self._serial or name.endswith("::SOCKET")
         self._resource: MessageBasedResource | None = None
         self._waits_s = 0.0
         self._after_block = False
@@ -47,14 +60,24 @@ class VisaLink:
             self._resource = cast(MessageBasedResource, resource)
             self._waits_s, self._after_block = 0.0, False
             self._resource.read_termination = "\n" if self._stream else None
+            if self._serial:
+                cast(SerialInstrument, resource).baud_rate = self._baud
+                self._drain(self._resource)
             self._allow(self._resource, self.timeout_s)
             if not self._stream:  # on a socket it proves nothing, and never returns if the peer has gone
-                self._resource.clear()
+                # pyvisa-py has none for USB, where the next query discards an unread reply anyway.
+                with _allowing(StatusCode.error_nonsupported_operation):
+                    self._resource.clear()
         except Exception as error:  # pyvisa-py raises plain Exception too
-            raise InstrumentError(
-                f"cannot open it ({error}). Check `resource` (such as TCPIP0::HOST::hislip0::INSTR), the network, "
-                "and that remote control is switched on"
-            ) from error
+            raise InstrumentError(f"cannot open it ({error}). Check {self._advice}") from error
+
+    def _drain(self, resource: MessageBasedResource) -> None:
+        """Reopening a serial port stops no reply that is on its way, so read until the line is quiet."""
+        self._allow(resource, _QUIET_S)
+        end = time.monotonic() + self.timeout_s
+        with _allowing(StatusCode.error_timeout):
+            while time.monotonic() < end:
+                resource.read_bytes(1)
 
     def close(self) -> None:
         resource, self._resource = self._resource, None
@@ -74,6 +97,8 @@ class VisaLink:
             if self._after_block and not reply.strip():
                 reply = resource.read_raw(size + _SPARE_BYTES)
             self._after_block = False
+            while self.split_replies and reply.strip() and reply.count(b";") + 1 < lines[-1].count("?"):
+                reply = reply.rstrip(b"\r\n") + b";" + resource.read_raw(size + _SPARE_BYTES)
         return text(reply)
 
     def numbers(self, query: str, count: int) -> Real:
@@ -134,10 +159,18 @@ class VisaLink:
         except Exception as error:  # each of pyvisa-py's protocols has errors of its own
             asked = "; ".join(lines)[:60]
             if isinstance(error, pyvisa.VisaIOError) and error.error_code == StatusCode.error_timeout:
-                raise NoReply(f"no reply to {asked} within {self._waits_s:.3g} s") from error
-            raise InstrumentError(
-                f"no link at {asked} ({error}). Check `resource`, the network, and that remote control is switched on"
-            ) from error
+                rate = f", at `baud` = {self._baud}" * self._serial
+                raise NoReply(f"no reply to {asked} within {self._waits_s:.3g} s{rate}") from error
+            raise InstrumentError(f"no link at {asked} ({error}). Check {self._advice}") from error
+
+
+@contextmanager
+def _allowing(status: StatusCode) -> Iterator[None]:
+    try:
+        yield
+    except pyvisa.VisaIOError as error:
+        if error.error_code != status:
+            raise
 
 
 def _digits(start: bytes, query: str) -> int:

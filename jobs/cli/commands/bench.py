@@ -73,7 +73,7 @@ def simulate(
     snr_t_db: Annotated[float, typer.Option(help="The same for T.", rich_help_panel=_BENCH)] = 50.0,
     drift_deg_per_hour: Annotated[float, typer.Option(help="Of each cable's phase.", rich_help_panel=_BENCH)] = 0.0,
     analyser: Annotated[
-        str, typer.Option(help="keysight, rohde-schwarz, ena or copper-mountain.", rich_help_panel=_BENCH)
+        str, typer.Option(help="keysight, rohde-schwarz, ena, copper-mountain or librevna.", rich_help_panel=_BENCH)
     ] = "keysight",
     stage: Annotated[
         str, typer.Option(help="grbl, newport, zaber, or none for fixed receivers.", rich_help_panel=_BENCH)
@@ -169,6 +169,8 @@ def _describe(found: "Diagnosis") -> str:
         rows.append(("ports", ", ".join(map(str, found.ports)) + f" of {found.port_count}" * bool(found.port_count)))
         rows.append(("correction", "on" if found.correction else "OFF"))
         rows.append(("matrix order", "agrees with single traces"))
+    elif any(one.kind == "analyser" and not one.problem for one in found.instruments):
+        rows.append(("correction", "unknown"))
     if found.paths > 1:
         agreeing = "" if found.path_agreement_db is None else f", which agree to {found.path_agreement_db:.1f} dB"
         by_hand = f"; a person is asked {found.by_hand} times, and only the first setting was tried"

@@ -1,3 +1,5 @@
+import os
+import select
 import socket
 import threading
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -86,6 +88,30 @@ class Lab:
                 break
         assert server.suffered == [fault]
         return through
+
+    def serial_port(self, port, baud=None):
+        """A pseudo-terminal that leads to this TCP port. With `baud`, it passes bytes on only at that speed."""
+        termios = pytest.importorskip("termios")
+        (ours, theirs), done = os.openpty(), threading.Event()
+        pytest.importorskip("tty").setraw(theirs)
+
+        def relay():
+            with socket.create_connection(("127.0.0.1", port)) as link:
+                link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                while not done.is_set():
+                    ready = select.select([ours, link], [], [], 0.02)[0]
+                    if ours in ready:
+                        data = os.read(ours, 4096)
+                        right = baud is None or termios.tcgetattr(theirs)[4] == getattr(termios, f"B{baud}")
+                        link.sendall(data if right else b"\xf8")
+                    if link in ready:
+                        os.write(ours, link.recv(4096))
+
+        thread = threading.Thread(target=relay, daemon=True)
+        thread.start()
+        for end in (lambda: os.close(ours), lambda: os.close(theirs), thread.join, done.set):
+            self._stack.callback(end)
+        return os.ttyname(theirs)
 
     def script(self, replies, ending=b"\n"):
         """The port of a server that knows no protocol: `replies(line)` gives its bytes, or None to hang up."""

@@ -160,7 +160,7 @@ def test_a_calibration_lost_in_a_preset_is_not_done_without(lab, server):
         ({"ports": (2, 1)}, "rising order"),
         ({"power_dbm": 30.0}, "POW.* out of range"),
         ({"frequency_hz": (18e9, 19e9, 19.5e9)}, "equal steps"),
-        ({"frequency_hz": (90e9,)}, "FREQ.* out of range"),
+        ({"frequency_hz": (90e9,)}, "FREQ.* out of range|covers 17 to 21 GHz"),
     ],
 )
 def test_what_it_cannot_do_is_refused(analyser, change, cause):
@@ -365,9 +365,26 @@ def test_an_ena_measures_four_ports_on_any_channel_and_reports_its_time(lab, kin
         sweep(analyser)
 
 
-def test_an_ena_is_not_let_extrapolate_its_stored_calibration(lab, device):
-    with pytest.raises(InstrumentRefusal, match="covers 17 to 21 GHz"):
-        lab.connect(lab.serve(EnaServer(device))).configure(replace(CW, frequency_hz=(5e9,)))
+@pytest.mark.parametrize("settings", [{}, {"cal_set": None}, {"cal_set": None, "calibrated_hz": [17e9, 21e9]}])
+def test_an_ena_is_not_let_extrapolate_its_calibration_however_often_it_is_asked(lab, device, settings):
+    server = lab.serve(EnaServer(device))
+    for _ in range(2):
+        with pytest.raises(InstrumentRefusal, match="covers 17 to 21 GHz"):
+            lab.connect(server, **settings).configure(replace(CW, frequency_hz=(5.3e9,)))
+
+
+def test_a_stated_band_counts_over_the_sweep_that_an_ena_was_left_with(lab, device):
+    server = lab.serve(EnaServer(device))
+    lab.connect(server, cal_set=None).configure(CW)
+    analyser = lab.connect(server, cal_set=None, calibrated_hz=[17e9, 21e9])
+    assert analyser.configure(replace(CW, frequency_hz=SWEEP))["correction"]
+
+
+@pytest.mark.parametrize("joiner", [b"\n", b"\r\n"])
+def test_a_copper_mountain_may_answer_each_query_on_a_line_of_its_own(lab, device, joiner):
+    analyser = lab.connect(lab.serve(CopperMountainServer(device, joiner=joiner)))
+    analyser.configure(CW)
+    np.testing.assert_array_equal(sweep(analyser), device.expected(CW))
 
 
 def test_an_ena_with_no_room_for_its_traces_says_so(lab, device):

@@ -1,14 +1,19 @@
 import json
+import re
+import time
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
+import pyvisa
 
 from dmacal.actors.drivers.catalogue import make_driver
 from dmacal.actors.drivers.protocols import InstrumentError, InstrumentRefusal, Meter, Stimulus
 from dmacal.actors.simulators.meters import GeneratorServer, PowerMeterServer
 from dmacal.core.base.errors import InputError
 
+MANUAL = Path(__file__).parents[3] / "docs/instruments.md"
 CW = Stimulus(ports=(1, 2), frequency_hz=(5.5e9,), power_dbm=-7.0, if_bandwidth_hz=1e3)
 BAND = replace(CW, frequency_hz=(5e9, 10e9, 15e9), averages=2)
 OWN = """
@@ -101,6 +106,9 @@ def test_a_command_that_the_meter_lacks_is_named(lab):
     [
         ("dBm", b"1;-4.25310000E+001\n", -42.531),
         ("V", b"1;0.1\r\n", -20),
+        ("W", b"1;-1.0E-11\n", -110),
+        ("W", b"1;+0.0E+00\n", -250),
+        ("V", b"1;-0.1\n", None),
         ("dBm", b"1;9.91E+37\n", None),
         ("W", b"1;9.91E+37\n", None),
         ("W", b"1;-42.5\n", None),
@@ -108,10 +116,12 @@ def test_a_command_that_the_meter_lacks_is_named(lab):
     ],
 )
 def test_a_spectrum_analysers_marker(lab, unit, reply, level):
-    query = "INIT:IMM;*OPC?;:CALC:MARK1:Y?"
-    known = {"*IDN?\n": b"Rohde&Schwarz,FSV-7,102030/007,3.40\n", "FREQ:CENT 5500000000\n": b"", f"{query}\n": reply}
+    """Tuned as the manual says: an X-Series leaves its marker behind when only the centre is set."""
+    query, tune = (re.search(f'`{key} = "(.*?)"`', MANUAL.read_text())[1] for key in ("query", "tune"))
+    known = {"*IDN?\n": b"Rohde&Schwarz,FSV-7,102030/007,3.40\n", f"{query}\n": reply}
+    known["FREQ:CENT 5500000000;:CALC:MARK1:X 5500000000\n"] = b""
     resource = f"TCPIP0::127.0.0.1::{lab.script(known.get)}::SOCKET"
-    settings = {"query": query, "tune": "FREQ:CENT {frequency_hz}", "unit": unit, "error_queue": False}
+    settings = {"query": query, "tune": tune, "unit": unit, "error_queue": False}
     meter = lab.make("scpi", "meter", resource=resource, backend="@py", **settings)
     meter.connect()
     if level is None:
@@ -120,6 +130,64 @@ def test_a_spectrum_analysers_marker(lab, unit, reply, level):
     else:
         meter.configure(CW)
         assert read(meter) == pytest.approx([level])
+
+
+def scripted_meter(lab, reading, **settings):
+    port = lab.script(lambda line: b"Agilent,N1913A,1,1\n" if line == "*IDN?\n" else reading())
+    address = {"resource": f"TCPIP0::127.0.0.1::{port}::SOCKET", "backend": "@py"}
+    meter = lab.make("scpi", "meter", **address, query="READ?", error_queue=False, **settings)
+    meter.connect()
+    return meter
+
+
+def test_negative_readings_count_in_the_average(lab):
+    readings = iter([b"-2E-09\n", b"4E-09\n"] * 2)
+    meter = scripted_meter(lab, lambda: next(readings), unit="W")
+    meter.configure(replace(CW, averages=2))
+    assert read(meter) == pytest.approx([-90])
+
+
+def test_a_reading_may_take_longer_than_any_other_reply(lab):
+    meter = scripted_meter(lab, lambda: time.sleep(0.6) or b"-70\n")
+    with lab.impatient(meter, 0.5):
+        assert meter.configure(CW)["sweep_time_s"] > 0.5
+
+
+def test_a_meter_on_a_serial_port_at_its_own_rate_is_rid_of_a_late_reply(lab):
+    server = lab.serve(PowerMeterServer(device := lab.device(2), generator=False))
+    resource = f"ASRL{lab.serial_port(server.port, 38400)}::INSTR"
+    meter = lab.connect(server, resource=resource, baud=38400)
+    server._write(b"-12.5\n")
+    assert "N1913A" in meter.connect()
+    meter.configure(CW)
+    np.testing.assert_allclose(read(meter), s21_db(device, CW), atol=1e-8)
+    meter.close()
+    with pytest.raises(InstrumentError, match="at `baud` = 9600"):
+        lab.connect(server, resource=resource, timeout_s=0.1)
+
+
+def test_a_usb_instrument_opens_although_it_cannot_be_cleared(lab, monkeypatch):
+    class Usb:
+        """As pyvisa-py's session for USBTMC, which inherits a `clear` that is not supported."""
+
+        def clear(self):
+            raise pyvisa.VisaIOError(pyvisa.constants.StatusCode.error_nonsupported_operation)
+
+        def write_raw(self, message):
+            pass
+
+        def read_raw(self, size):
+            return b"Keysight,U2000A,1,1\n"
+
+    def missing(*given, **named):
+        raise ValueError("Please install PyUSB")
+
+    meter = lab.make("scpi", "meter", resource="USB0::0x0957::0x2A18::MY1::INSTR", backend="@py", query="READ?")
+    monkeypatch.setattr(pyvisa.ResourceManager, "open_resource", lambda *given, **named: Usb())
+    assert "U2000A" in meter.connect()
+    monkeypatch.setattr(pyvisa.ResourceManager, "open_resource", missing)
+    with pytest.raises(InstrumentError, match="needs the package pyusb"):
+        meter.connect()
 
 
 @pytest.fixture

@@ -1,11 +1,6 @@
 """The suite that every stage passes."""
 
-import os
-import select
-import socket
-import threading
 import time
-from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -215,6 +210,17 @@ def test_grbl_with_hard_limits_is_kept_off_its_switches(lab):
         go(stage, (0.0, -0.1))
 
 
+@pytest.mark.parametrize("cycle", [0, -1])
+def test_fluidnc_without_a_homing_switch_is_refused(lab, cycle):
+    with pytest.raises(InstrumentRefusal, match="axes/x is not homed on a switch"):
+        lab.connect(lab.serve(FluidNcServer(cycle=cycle)))
+
+
+def test_fluidnc_is_waited_for_while_it_joins_its_network(lab):
+    server = lab.serve(FluidNcServer(boot_s=1.5, mega=True))  # which a byte too soon would hold up for good
+    assert "FluidNC" in lab.make("grbl", **server.settings, boot_s=0.7, timeout_s=2.0).connect()
+
+
 def test_fluidnc_is_not_sent_beyond_its_switch(lab):
     stage = homed(lab, FluidNcServer())
     with pytest.raises(InstrumentRefusal, match=r"0 to 0\.3 m"):
@@ -245,36 +251,10 @@ def test_a_zabers_microstep_is_checked_against_its_length(lab, factor):
     assert f"{factor * 0.2032:.4g} m" in unconfirmed(lab.connect(server, length_m=None, microstep_m=factor * right))
 
 
-@contextmanager
-def serial_port(server, baud):
-    """A pseudo-terminal that passes bytes on only while it is set to this speed."""
-    termios = pytest.importorskip("termios")
-    (ours, theirs), done = os.openpty(), threading.Event()
-
-    def relay():
-        with socket.create_connection(("127.0.0.1", server.port)) as link:
-            link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            while not done.is_set():
-                ready = select.select([ours, link], [], [], 0.02)[0]
-                if ours in ready:
-                    data = os.read(ours, 4096)
-                    link.sendall(data if termios.tcgetattr(theirs)[4] == getattr(termios, f"B{baud}") else b"\xf8")
-                if link in ready:
-                    os.write(ours, link.recv(4096))
-
-    thread = threading.Thread(target=relay, daemon=True)
-    thread.start()
-    yield os.ttyname(theirs)
-    done.set()
-    thread.join()
-    os.close(ours)
-    os.close(theirs)
-
-
 @pytest.mark.parametrize("baud", [19200, 921600])
 def test_newport_is_found_on_its_rs232_and_its_usb_port(lab, baud):
     server = lab.serve(NewportServer())
-    stage = lab.connect(server, port=lab.serve(serial_port(server, baud)), timeout_s=1.0)
+    stage = lab.connect(server, port=lab.serial_port(server.port, baud), timeout_s=1.0)
     stage.home()
     go(stage, (0.01, 0.02))
     assert server.position_m == pytest.approx((0.01, 0.02))

@@ -192,6 +192,43 @@ def test_doctor_says_what_a_transmission_bench_cannot_confirm(ray, dmacal, tmp_p
     assert re.search(r"in T; T varies [\d.]+ dB above", outcome.out)
 
 
+OWN_ANALYSER = """
+import functools
+from dmacal.actors.drivers.librevna import LibreVna
+from dmacal.actors import Stimulus
+
+@functools.cache
+def opened(port, frequency_hz):
+    vna = LibreVna(port=port)
+    vna.connect()
+    vna.configure(Stimulus((1, 2), frequency_hz, -10.0, 1e3))
+    return vna
+
+def sweep(frequency_hz, port):
+    vna = opened(port, tuple(frequency_hz))
+    vna.trigger()
+    return vna.fetch()
+"""
+
+
+def test_a_users_function_is_an_analyser_that_starts_afresh_after_a_fault(ray, tmp_path, monkeypatch, capfd):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "my_analyser.py").write_text(OWN_ANALYSER)
+    truth = make_twin(feeds=1, elements=6, grid=(1, 1), frequency_hz=(5e9,)).truth
+    with simulated_rig(Twin(truth), None, analyser="librevna", stage=None) as sim:
+        tables = rig_tables(sim.twin, sim)
+        own = {"driver": "my_analyser:sweep", "settings": {"port": sim.analyser.settings["port"]}, "reverse": False}
+        write_rig(tables | {"analyser": tables["analyser"] | own}, tmp_path / "rig.toml")
+        with open_bench(tmp_path / "rig.toml") as bench:
+            sim.analyser.inject("drop", after=300)
+            assert acquire_on(bench, out=tmp_path / "lab", **SHORT).faults == 1
+    data = read_folder(tmp_path / "lab")
+    r, t = truth.predict(data.configs)
+    np.testing.assert_allclose(np.r_[data.r.ravel(), data.t.ravel()], np.r_[r.ravel(), t.ravel()], atol=1e-6)
+    assert conditions_of(read_manifest(tmp_path / "lab")).correction is None
+    assert "cannot tell whether its sweeps are corrected" in capfd.readouterr().err
+
+
 def test_a_users_function_is_a_meter_whose_source_stays_on(ray, dmacal, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     (tmp_path / "my_meter.py").write_text("def level(offset_db):\n    return offset_db - 46\n")
