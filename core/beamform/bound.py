@@ -2,8 +2,9 @@
 
 The best intensity is the power of the position's row of T. That row is what reaches the feeds of the transposed
 network when the position alone sends a wave. There, give each element one wave w for each of its states but 0. That
-wave is either 0, or the state's load times the wave a that reaches the element. So one of w and w / load − a is 0 in
-every configuration, and so is one of any two waves of an element. Let the real vector v hold 1 and the waves' real and
+wave is either 0, or the state's load times the wave a that reaches the element, and then the element's other waves are
+0. So in every configuration one of w and Σ w / load − a is 0, and so is one of w and the sum of the others. (A pair for
+every two waves proves little more, in many times the time.) Let the real vector v hold 1 and the waves' real and
 imaginary parts. Each such pair then gives four conditions of the form v_p (q v) = 0, for some row q. If
 
     μ e₁ e₁ᵀ + Σ ν (e_p q + its transpose) − GᵀG
@@ -15,7 +16,6 @@ Salmi et al., arXiv 2601.20017.
 
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 
@@ -54,12 +54,13 @@ class _Terms:
 
     def hessian(self, x: Real, y: Real) -> Real:
         """The matrix of `adjoint(Sym(x matrices(·) y))`. Each term has rank two, so it is made entry by entry."""
-        total = np.zeros((len(self.places), len(self.places)))
+        total, places = np.zeros((len(self.places), len(self.places))), self.places
         for rows, *pair in zip(self.rows, x, y, strict=True):
             seen = [rows @ matrix for matrix in pair]
-            total += 2 * _symmetric(seen[0][:, self.places] * seen[1][:, self.places].T)
+            crossed = seen[0].take(places, axis=1) * seen[1].T[places]
+            total += crossed + crossed.T
             for one, other in zip(seen, pair[::-1], strict=True):
-                total += one @ rows.T * other[self.places][:, self.places]
+                total += one @ rows.T * other.take(places, axis=1)[places]
         return total
 
 
@@ -81,15 +82,18 @@ def _conditions(network: Multiport, position: int) -> tuple[_Terms, Real]:
     for _ in range(2):  # the waves straight from the position, then with those of one scattering
         scale[1:] = abs(loads) * np.sqrt(power(reaching) @ scale**2)
     scale[1:] = np.maximum(scale[1:], 1e-6 * scale[1:].max(initial=0) or 1.0)
-    rivals = [pair for one in np.unique(element) for pair in combinations(1 + np.flatnonzero(element == one), 2)]
+    alike = element[:, None] == element
+    others = alike & ~np.eye(count, dtype=bool)
+    # Of an element's only two waves, each would give the same pair.
+    rivals = np.flatnonzero((others.sum(axis=1) > 1) | np.triu(others).any(axis=1))
     if count + len(rivals) > MOST_CONDITIONS:
         raise NoBoundError("the antenna has too many elements and states for a proof to be found in a few minutes")
-    first, second = np.array(rivals, dtype=int).reshape(-1, 2).T
-    unit, waves = np.eye(1 + count, dtype=complex), np.r_[1 : 1 + count, first]
+    unit, waves = np.eye(1 + count, dtype=complex), 1 + np.r_[:count, rivals]
+    rest = others[rivals] @ unit[1:] * scale / scale[1 + rivals, None]
     # With sag the matrix is linear in the share of elements on, so a proof for shares 0 and 1 covers all between.
     inverses = [1 / loads] if network.sag is None else [1 / loads, 1 / loads + network.sag[element]]
-    own = [(unit[1:] * inverse[:, None] - reaching) * scale * (loads / scale[1:])[:, None] for inverse in inverses]
-    partners = [_in_parts(np.vstack([part, unit[second]])) for part in own]
+    own = [(alike * inverse @ unit[1:] - reaching) * scale * (loads / scale[1:])[:, None] for inverse in inverses]
+    partners = [_in_parts(np.vstack([part, rest])) for part in own]
     rows = np.stack([np.vstack([_in_parts(unit[:1])[0] / 2, part, part]) for part in partners])
     places = np.r_[0, waves, waves, waves + count, waves + count]
     return _Terms(places, rows), _in_parts(transposed[:feeds] * scale)

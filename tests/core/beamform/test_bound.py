@@ -61,3 +61,9 @@ def test_a_proof_that_would_take_too_long_is_not_begun(twin, monkeypatch):
     monkeypatch.setattr(bound, "MOST_CONDITIONS", 13)
     with pytest.raises(NoBoundError, match="too many"):
         intensity_bound(twin.truth.at(), 0)
+
+
+def test_many_states_need_only_two_pairs_for_each_wave_and_stay_tight(monkeypatch):
+    monkeypatch.setattr(bound, "MOST_CONDITIONS", 2 * 3 * 7)
+    network = lopsided(0, 2, 4, 8)
+    assert 0 <= 10 * np.log10(intensity_bound(network, 0) / best_intensities(network)[0]) < 0.5
