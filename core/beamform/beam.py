@@ -13,10 +13,22 @@ from dmacal.core.assess.metrics import decibels
 from dmacal.core.base.arrays import Complex, Ints, Progress, Real, no_progress, power
 from dmacal.core.base.errors import InputError
 from dmacal.core.beamform.bound import NoBoundError
+from dmacal.core.beamform.caution import cautious, received_variances, received_waves
+from dmacal.core.beamform.rate import sinr, sum_rate
 from dmacal.core.beamform.request import Request
+from dmacal.core.beamform.search import Networks, Optimum, each_frequency
 from dmacal.core.field.targets import Target, with_targets
-from dmacal.core.model.error_bars import variances
 from dmacal.core.model.network import Multiport
+
+_UNSERVED = 1e-9  # of the strongest user's intensity
+_CAUTIOUS = (
+    "The model predicts more for another configuration, but with a large error. This beam is the best found after "
+    "subtracting the error bars."
+)
+_ACTIVE = (
+    "The predicted reflection exceeds the fed power, which a passive antenna's cannot. Either the model is wrong for "
+    "this configuration, or R was measured with a gain: check the analyser's calibration."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,8 +38,8 @@ class Beam:
     users: tuple[int, ...]  # positions, from 1; 0 for a point or a direction that was not scanned
     nulls: tuple[int, ...]
     config: Ints  # (elements,)
-    x: Complex  # (feeds,), of unit norm; empty if an own objective has no users and gives no signal
-    intensity: Real  # |T x|² at each user
+    x: Complex  # (feeds,), of unit norm; empty if there is no one signal: see `precoder`
+    intensity: Real  # |T x|² at each user; under a precoder, of the user's own stream, averaged over the band
     null_intensity: Real
     reflection_db: float | None  # |R x|², if the model knows it
     score: float  # the objective's value
@@ -42,6 +54,12 @@ class Beam:
     # These two are None if the model has no error bars.
     intensity_error: Real | None = None  # the expected RMS error of each `intensity`
     expected_depth_db: Real | None = None  # of each null below the weakest user, given the model's own error
+    # These are None for one signal to all users, and the last three also if no noise was stated.
+    precoder: Complex | None = None  # (frequencies, feeds, users), of unit norm at each frequency
+    frequency_hz: Real | None = None  # the precoder's; NaN if unknown
+    rate: float | None = None  # the users' sum in bit/s/Hz, averaged over the band
+    sinr_db: Real | None = None  # (frequencies, users)
+    expected_rate: float | None = None  # with the model's own error as interference, if it has error bars
 
     def __repr__(self) -> str:
         levels = [
@@ -52,45 +70,76 @@ class Beam:
         return f"<Beam: {reached}; {np.count_nonzero(self.config)} of {len(self.config)} elements on>"
 
 
-def find_beam(network: Multiport, request: Request, progress: Progress = no_progress) -> Beam:
+def find_beam(networks: Networks, request: Request, progress: Progress = no_progress) -> Beam:
+    """`networks` are those of the request's frequencies."""
     started = time.perf_counter()
-    targets: list[Target | None] = [None] * network.positions + list(request.targets)
-    unsure = with_targets(network, request.targets)
-    network = replace(unsure, error_model=None)
-    best, users = request.solve(network, progress), request.objective.users
-    r, t = network.respond(best.config[None], users + request.nulls)
-    intensity = power(t[0] @ best.x) if len(best.x) else best.x.real
-    # Only rounding is left of a user whose field the nulls' fields add up to.
-    lost = (intensity <= 1e-20 * power(t[0]).sum(axis=1))[: len(users)] if request.nulls else np.zeros(0, dtype=bool)
-    if lost.any():
+    band = [with_targets(network, request.targets) for network in each_frequency(networks)]
+    predicted = request.solve([replace(network, error_model=None) for network in band], progress)
+    best, variance = cautious(band, request, predicted)
+    if best is not predicted:
+        request = replace(request, notes=(*request.notes, _CAUTIOUS))
+    return replace(_beam(band, request, best, variance), seconds=time.perf_counter() - started)
+
+
+def given_beam(networks: Networks, request: Request, config: Ints, x: Complex) -> Beam:
+    """What the model predicts for a configuration and a signal or precoder that were found earlier."""
+    band, given = [with_targets(one, request.targets) for one in each_frequency(networks)], Optimum(config, x, math.nan)
+    variance = received_variances(band, request, config[None], given.precoder)
+    return _beam(band, request, given, None if variance is None else variance[0])
+
+
+def _beam(band: list[Multiport], request: Request, best: Optimum, variance: Real | None) -> Beam:
+    users, precoder = request.objective.users, best.precoder
+    targets: list[Target | None] = [None] * (band[0].positions - len(request.targets)) + list(request.targets)
+    reflected, received, reachable = received_waves(band, request, best)
+    intensity = own_streams(power(received), len(users)) if len(best.x) else np.zeros(0)
+    # Only rounding is left of a user whose field the nulls' fields add up to. A precoder may leave a user out.
+    lost = (intensity <= 1e-20 * reachable)[: len(users)] if request.nulls else np.zeros(0, dtype=bool)
+    if lost.any() and (best.x.ndim == 1 or lost.all()):
         names = [targets[user] or f"Position {user + 1}" for user in users]
         raise InputError(
             f"{names[lost.argmax()]} gets nothing once the nulls are in place: the feeds cannot "
             "tell it from them. Choose other nulls."
         )
-    bound, notes = None, request.notes
+    bound, notes, warnings = None, request.notes, request.warnings
     try:
-        bound = request.limit(network) if request.bound else None
+        bound = request.limit(replace(band[0], error_model=None)) if request.bound else None
     except NoBoundError as error:
         notes += (f"There is no bound: {error}.",)
-    reflection_known = len(best.x) and request.reflection_known[best.x != 0].all()
+    reflection_known = len(best.x) and request.reflection_known[precoder.any(axis=(0, 2))].all()
+    reflection_db = power_db(power(reflected).sum() / len(band)) if reflection_known else None
+    if reflection_db is not None and reflection_db > 0:
+        notes += (_ACTIVE,)
     return Beam(
         users=tuple(0 if targets[user] else user + 1 for user in users),
         nulls=tuple(0 if targets[null] else null + 1 for null in request.nulls),
         config=best.config,
-        x=best.x,
+        x=precoder.ravel() if len(precoder) == precoder.shape[2] == 1 else np.zeros(0, dtype=complex),
         intensity=intensity[: len(users)],
         null_intensity=intensity[len(users) :],
-        reflection_db=power_db(power(r[0] @ best.x).sum()) if reflection_known else None,
+        reflection_db=reflection_db,
         score=best.score,
-        seconds=time.perf_counter() - started,
+        seconds=0.0,
         bound=bound,
         relative=request.relative,
         notes=notes,
         targets=tuple(targets[index] for index in users + request.nulls) if request.targets else (),
-        warnings=request.warnings,
-        **_margins(unsure, best.config, best.x, request, intensity),
+        warnings=warnings,
+        **({} if variance is None else _margins(request, power(received), variance)),
+        **({} if best.x.ndim == 1 else _link(request, precoder, power(received), variance)),
     )
+
+
+def own_streams(powers: Real, users: int) -> Real:
+    """From (frequencies, users and nulls, streams): the mean over the band of each user's own stream, and of all that
+    reaches each null."""
+    mean = powers.mean(axis=0)
+    return np.concatenate([mean.diagonal() if mean.shape[1] > 1 else mean[:users, 0], mean[users:].sum(axis=1)])
+
+
+def weakest_served(intensity: Real) -> float:
+    """The least intensity, among the users that a precoder has not left out."""
+    return float(intensity[intensity >= _UNSERVED * intensity.max()].min())
 
 
 def places(numbers: Sequence[int], targets: Sequence[Target | None], before: str = "") -> list[str]:
@@ -98,18 +147,29 @@ def places(numbers: Sequence[int], targets: Sequence[Target | None], before: str
     return [f"{before}{number}" if number else str(targets[index]) for index, number in enumerate(numbers)]
 
 
-def _margins(network: Multiport, config: Ints, x: Complex, request: Request, intensity: Real) -> dict[str, Any]:
+def _margins(request: Request, powers: Real, variance: Real) -> dict[str, Any]:
     users = len(request.objective.users)
-    if network.error_model is None or not users or not len(x):
-        return {}
-    variance = variances(network, config[None], request.objective.users + request.nulls, x)[1][0, :, 0]
     along = variance if request.relative else variance / 2  # the part of the error that lies along the field
+    weakest = weakest_served(own_streams(powers, users)[:users])
     return {
-        "intensity_error": np.sqrt(4 * intensity * along + 2 * variance**2)[:users],
+        "intensity_error": own_streams(np.sqrt(4 * powers * along + 2 * variance**2), users)[:users],
         "expected_depth_db": np.array(
-            [power_db(intensity[:users].min(), left) for left in (intensity + variance)[users:]]
+            [power_db(weakest, left) for left in own_streams(powers + variance, users)[users:]]
         ),
     }
+
+
+def _link(request: Request, precoder: Complex, powers: Real, variance: Real | None) -> dict[str, Any]:
+    figures: dict[str, Any] = {"precoder": precoder, "frequency_hz": np.array(request.frequency_hz, dtype=float)}
+    if (noise := request.noise) is None:
+        return figures
+    users = len(request.objective.users)
+    powers = powers[:, :users]
+    if variance is not None:
+        leakage = variance[:, :users] * (1 - np.eye(users))
+        figures["expected_rate"] = float(sum_rate(powers + leakage, noise).mean())
+    sinr_db = np.vectorize(power_db)(sinr(powers, noise))
+    return figures | {"rate": float(sum_rate(powers, noise).mean()), "sinr_db": sinr_db}
 
 
 def power_db(value: float, reference: float = 1.0) -> float:

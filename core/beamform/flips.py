@@ -5,6 +5,7 @@ Changing element i's load by δ adds δ / (1 − δ Z_ii) · Z[:, i] Z[i, :] to 
 borders and diagonal, so the large element block is left as it was, with the updates kept beside it as factors.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -102,3 +103,30 @@ class Flips:
         self._driven += from_feeds[:, :, None] * column
         self._diagonal += column * row
         self._updates += 1
+
+
+class BandFlips:
+    """`Flips` of the same configurations at several frequencies, whose outputs follow one another."""
+
+    def __init__(self, networks: Sequence[tuple[Complex, Complex]], configs: Ints) -> None:
+        self._each = [Flips(s, loads, configs) for s, loads in networks]
+        self.states = networks[0][1].shape[1]
+
+    @property
+    def configs(self) -> Ints:
+        return self._each[0].configs
+
+    def keep(self, kept: Ints) -> None:
+        for flips in self._each:
+            flips.keep(kept)
+
+    def response(self) -> Complex:
+        return np.concatenate([flips.response() for flips in self._each])
+
+    def neighbours(self) -> Complex:
+        responses = [flips.neighbours() for flips in self._each]
+        return responses[0] if len(responses) == 1 else np.concatenate(responses)
+
+    def move(self, step: Ints, element: Ints) -> None:
+        for flips in self._each:
+            flips.move(step, element)

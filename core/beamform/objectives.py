@@ -1,33 +1,62 @@
 """What a search maximises. Every objective scores a configuration by the best that any feed signal can do with it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 
-from dmacal.core.base.arrays import Bools, Complex, Ints, Real, power
+from dmacal.core.base.arrays import Bools, Complex, Real, power
 from dmacal.core.base.errors import InputError, numbered
 from dmacal.core.beamform.drives import Drive
 from dmacal.core.beamform.maxmin import FINE_SWEEPS, QUICK_SWEEPS, TINY, best_signal, unit, weakest_intensity
 from dmacal.core.model.network import Multiport
 
-# A user's own objective: (R, T) gives a score, or a score and the feed signal.
+# A user's own objective: (R, T) gives a score, or a score and the feed signal or a precoder.
 OwnFunction = Callable[[Complex, Complex], Any]
 
 
 class Objective(Protocol):
-    def outputs(self, network: Multiport) -> Ints:
-        """The rows of `network.s` whose response to the feeds it reads."""
+    """Over a band, the outputs of a response are those of the first frequency, then of the second, and so on."""
+
+    def rows(self, network: Multiport) -> Complex:
+        """Its outputs: rows of `network.s`, or combinations of them, whose response to the feeds it reads."""
 
     def scores(self, response: Complex) -> Real:
         """The scores (N,) of N responses (outputs, feeds, N), which it may overwrite."""
 
     def settle(self, response: Complex) -> tuple[float, Complex]:
-        """The final score and the feed signal for one response (outputs, feeds)."""
+        """The final score of one response (outputs, feeds), with the feed signal (feeds,) or the precoder
+        (frequencies, feeds, users) that gives it."""
 
     def finer(self) -> "Objective | None":
         """A slower and closer version, if `scores` only estimates."""
+
+
+class Goal(Objective, Protocol):
+    """The objective of a beam."""
+
+    @property
+    def users(self) -> tuple[int, ...]: ...
+
+    @property
+    def nulls(self) -> tuple[int, ...]: ...
+
+    def settings(self) -> dict[str, Any]:
+        """Its name and its options, as they are recorded."""
+
+    def is_rugged(self, feeds: int) -> bool:
+        """Whether it has so many local optima that a tabu search pays."""
+
+    def searches(self, drives: Sequence[Drive]) -> Sequence[Objective]:
+        """What to search under, if a beam may use the feeds of any one of these drives."""
+
+    def utility(self, scores: Real) -> Real:
+        """Scores on the scale of `shortfall`."""
+
+    def shortfall(self, score: float, received: Complex, errors: Real) -> Real:
+        """How much of its utility a beam loses (N,), if the waves `received` (frequencies, users, streams) are worse
+        than predicted by each of N sets of `errors`."""
 
 
 @dataclass(frozen=True)
@@ -39,13 +68,30 @@ class Focus:
     reflection_weight: float = 0.0
     sweeps: int = QUICK_SWEEPS
 
-    def outputs(self, network: Multiport) -> Ints:
+    def rows(self, network: Multiport) -> Complex:
         feeds = np.arange(network.feeds if self.reflection_weight else 0)
-        ports = network.ports
-        return np.concatenate([feeds, ports + np.array(self.nulls + self.users)])
+        return network.s.take(np.concatenate([feeds, network.ports + np.array(self.nulls + self.users)]), axis=0)
+
+    def settings(self) -> dict[str, Any]:
+        return {"objective": "focus", "reflection_weight": self.reflection_weight}
+
+    def is_rugged(self, feeds: int) -> bool:
+        return bool(self.nulls or self.reflection_weight) or len(self.users) > max(1, feeds // 2)
+
+    def searches(self, drives: Sequence[Drive]) -> Sequence[Objective]:
+        return [Driven(self, drive) for drive in drives]
+
+    def utility(self, scores: Real) -> Real:
+        """An amplitude, from which an error bar can be subtracted however large it is."""
+        return np.sqrt(scores)
+
+    def shortfall(self, score: float, received: Complex, errors: Real) -> Real:
+        weakest = abs(received).min()
+        lost: Real = weakest - (abs(received) - errors).min(axis=(1, 2, 3))
+        return lost * float(np.sqrt(score) / max(weakest, TINY**0.5))
 
     def scores(self, response: Complex) -> Real:
-        return weakest_intensity(self._steered(response, len(response) - len(self.users)), self.sweeps)
+        return weakest_intensity(self.steered(response, len(response) - len(self.users)), self.sweeps)
 
     def finer(self) -> "Focus | None":
         return replace(self, sweeps=FINE_SWEEPS) if len(self.users) > 2 else None
@@ -53,11 +99,11 @@ class Focus:
     def settle(self, response: Complex) -> tuple[float, Complex]:
         # Rows of the identity, steered with the users' rows, become the map back to the feeds' own signals.
         stacked = np.vstack([response, np.eye(response.shape[1])])[:, :, None]
-        rows, back = np.split(self._steered(stacked, len(response) - len(self.users))[:, :, 0], [len(self.users)])
+        rows, back = np.split(self.steered(stacked, len(response) - len(self.users))[:, :, 0], [len(self.users)])
         signal = best_signal(rows)
         return float(power(rows @ signal).min()), unit(back @ signal)
 
-    def _steered(self, response: Complex, avoided: int) -> Complex:
+    def steered(self, response: Complex, avoided: int) -> Complex:
         """The rows after the first `avoided`, in a basis of signals in which those have been paid for.
 
         A row r of R scales its own direction by (1 + weight |r|²)^(−1/2), and a null removes its direction. What is
@@ -81,24 +127,23 @@ class Focus:
 
 @dataclass(frozen=True)
 class Driven:
-    """Focusing with some of the feeds. The others get no signal."""
+    """An objective with some of the feeds. The others get no signal."""
 
-    focus: Focus
+    objective: Objective
     drive: Drive
 
-    def outputs(self, network: Multiport) -> Ints:
-        return self.focus.outputs(network)
+    def rows(self, network: Multiport) -> Complex:
+        return self.objective.rows(network)
 
     def scores(self, response: Complex) -> Real:
-        return self.focus.scores(response if len(self.drive) == response.shape[1] else response[:, self.drive])
+        return self.objective.scores(response if len(self.drive) == response.shape[1] else response[:, self.drive])
 
     def finer(self) -> "Driven | None":
-        return Driven(finer, self.drive) if (finer := self.focus.finer()) else None
+        return Driven(finer, self.drive) if (finer := self.objective.finer()) else None
 
     def settle(self, response: Complex) -> tuple[float, Complex]:
-        x = np.zeros(response.shape[1], dtype=complex)
-        score, x[list(self.drive)] = self.focus.settle(response[:, self.drive])
-        return score, x
+        score, x = self.objective.settle(response[:, self.drive])
+        return score, np.eye(response.shape[1])[:, self.drive] @ x if len(x) else x
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,10 +158,27 @@ class Own:
     drives: tuple[Drive, ...] = ()  # as `drives` gives them; none if any signal will do
     unknown: Bools | None = None  # (outputs, feeds)
     magnitudes: bool = False
+    nulls: tuple[int, ...] = ()
 
-    def outputs(self, network: Multiport) -> Ints:
+    def rows(self, network: Multiport) -> Complex:
         positions = np.array(self.users) if self.users else np.arange(network.positions)
-        return np.concatenate([np.arange(network.feeds), network.ports + positions])
+        return network.s.take(np.concatenate([np.arange(network.feeds), network.ports + positions]), axis=0)
+
+    def settings(self) -> dict[str, Any]:
+        return {"objective": getattr(self.function, "__name__", "own"), "reflection_weight": 0.0}
+
+    def is_rugged(self, feeds: int) -> bool:
+        return True
+
+    def searches(self, drives: Sequence[Drive]) -> Sequence[Objective]:
+        return [self]
+
+    def utility(self, scores: Real) -> Real:
+        return scores
+
+    def shortfall(self, score: float, received: Complex, errors: Real) -> Real:
+        """None, since there is no telling what an error does to the function."""
+        return np.zeros(len(errors))
 
     def scores(self, response: Complex) -> Real:
         return np.array([self._call(one)[0] for one in np.ascontiguousarray(response.transpose(2, 0, 1))])
@@ -131,12 +193,17 @@ class Own:
             settled = (Driven(focus, drive).settle(response[feeds:]) for drive in self.drives or [tuple(range(feeds))])
             return score, max(settled, key=lambda pair: pair[0])[1]
         x = np.asarray(signal)
-        if x.size != feeds or x.dtype.kind not in "iufc" or not np.isfinite(x).all() or not x.any():
-            raise InputError(f"{self._name} must give a feed signal of {feeds} finite numbers, not all zero.")
-        if self.drives and not any(set(np.flatnonzero(x)) <= set(drive) for drive in self.drives):
+        is_precoder = len(self.users) > 1 and x.shape in ((feeds, len(self.users)), (1, feeds, len(self.users)))
+        if not (x.size == feeds or is_precoder) or x.dtype.kind not in "iufc" or not 0 < np.linalg.norm(x) < np.inf:
+            raise InputError(
+                f"{self._name} must give a feed signal of {feeds} finite numbers, not all zero, or a precoder with "
+                "one such column for each user."
+            )
+        x = x.astype(complex).reshape(feeds, -1)
+        if self.drives and not any(set(np.flatnonzero(x.any(axis=1))) <= set(drive) for drive in self.drives):
             allowed = "; or ".join(map(numbered, self.drives))
             raise InputError(f"{self._name} gave a feed signal whose field the model lacks. Drive only feed {allowed}.")
-        return score, unit(x.astype(complex).ravel())
+        return score, unit(x[None] if is_precoder else x.ravel())
 
     def finer(self) -> None:
         return None

@@ -19,7 +19,7 @@ class BeamOptions:
     users: Iterable[Position] | int = ()
     nulls: Iterable[Position] | int = ()
     reflection_weight: float = 0.0
-    objective: OwnFunction | None = None
+    objective: OwnFunction | str | None = None
     fixed: Mapping[int, int] | None = None
     restarts: int = 20
     search: str | None = None
@@ -29,6 +29,8 @@ class BeamOptions:
     null_toward: Iterable[Sequence[float]] | Sequence[float] = ()
     polarisation: str | None = None
     frequency_hz: float | None = None
+    band: str | Sequence[float] | None = None  # "all", or its lowest and highest frequency
+    noise_db: float | None = None
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "BeamOptions":

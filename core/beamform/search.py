@@ -1,6 +1,6 @@
 """The search for a configuration: coordinate descent from random starts, continued as a tabu search."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from dmacal.core.base.arrays import Complex, Ints, Progress, Real, no_progress
 from dmacal.core.base.errors import InputError
-from dmacal.core.beamform.flips import Flips
+from dmacal.core.beamform.flips import BandFlips
 from dmacal.core.beamform.objectives import Objective
 from dmacal.core.data.measurements import distinct
 from dmacal.core.model.network import Multiport, terminate
@@ -21,36 +21,58 @@ _STILL_GOING = 0.7  # dropping the finished restarts costs about one move, so it
 _TYPICAL_SHARE = 0.5  # of elements on, at which a search under sag begins
 
 
+# One network, or one for each frequency of a band.
+Networks = Multiport | Sequence[Multiport]
+
+
 @dataclass(frozen=True, eq=False)
 class Optimum:
     config: Ints
-    x: Complex
+    x: Complex  # as the objective's `settle` gives it
     score: float
+
+    @property
+    def precoder(self) -> Complex:
+        """(frequencies, feeds, streams), of which one signal is the simplest."""
+        return self.x if self.x.ndim == 3 else self.x[None, :, None]
+
+
+def each_frequency(networks: Networks) -> list[Multiport]:
+    return [networks] if isinstance(networks, Multiport) else list(networks)
+
+
+def responses(networks: Networks, objective: Objective, configs: Ints) -> Complex:
+    """What the objective reads (Q, frequencies × outputs, feeds), from a fresh solve."""
+    return np.hstack([objective.rows(one.referenced) @ one.incident(configs) for one in each_frequency(networks)])
 
 
 def optimise(
-    network: Multiport,
+    networks: Networks,
     objective: Objective,
     *,
     fixed: Mapping[int, int] | None = None,
     restarts: int = 20,
+    starts: Ints | None = None,
     patience: int = 0,
     seed: int = 0,
     progress: Progress = no_progress,
 ) -> Optimum:
-    """The best configuration found, with the elements of `fixed` held in their states.
+    """The best configuration found from random `restarts` or given `starts`, with the elements of `fixed` held.
 
     Each restart takes the best change of one element until none gains. With `patience` it then goes on through worse
     configurations, without undoing recent changes, until that many moves in a row bring no new best.
     """
-    network, fixed = network.referenced, fixed or {}
+    band, fixed = [one.referenced for one in each_frequency(networks)], fixed or {}
+    network = band[0]
     free = np.setdiff1d(np.arange(network.elements), list(fixed))
-    configs = random_configs(np.random.default_rng(seed), restarts, network.elements, network.states)
+    if starts is None:
+        starts = random_configs(np.random.default_rng(seed), restarts, network.elements, network.states)
+    configs = starts.copy()
     configs[:, list(fixed)] = list(fixed.values())
-    space = _Space(network, objective, fixed, free)
+    space = _Space(band, objective, fixed, free)
     if not len(free):
         finalists = configs[:1]
-    elif network.sag is None:
+    elif all(one.sag is None for one in band):
         finalists = space.search(configs, 0.0, patience, progress)
     else:
         # Rank-one updates need loads that hold still. So search at one share of elements on, again at the winner's,
@@ -59,7 +81,7 @@ def optimise(
         second = space.search(configs, float(network.share_on(first[0])), patience, no_progress)
         finalists = np.array([space.descend(config) for config in distinct(np.vstack([first, second]))[0]])
     # The answer comes from a fresh solve, so no rounding of the search reaches it.
-    settled = [objective.settle(response) for response in space.responses(finalists)]
+    settled = [objective.settle(response) for response in responses(band, objective, finalists)]
     final = _ranked(np.array([score for score, _ in settled]))
     best = int(np.argmax(final))
     if final[best] == -np.inf:
@@ -75,23 +97,19 @@ def with_fixed(network: Multiport, fixed: Mapping[int, int]) -> Multiport:
 
 @dataclass(frozen=True, eq=False)
 class _Space:
-    """The configurations that keep `fixed`, of a `referenced` network."""
+    """The configurations that keep `fixed`, of `referenced` networks."""
 
-    network: Multiport
+    band: list[Multiport]
     objective: Objective
     fixed: Mapping[int, int]
     free: Ints
 
-    def responses(self, configs: Ints) -> Complex:
-        """(Q, outputs, feeds), from a fresh solve."""
-        return self.network.s[self.objective.outputs(self.network)] @ self.network.incident(configs)
-
     def search(self, starts: Ints, share: float, patience: int, progress: Progress) -> Ints:
         """The few best configurations that these starts lead to, best first, with the loads of this `share_on`."""
-        s, loads = self._reduced(share)
-        leaders = _leaders(s, loads, starts[:, self.free], self.objective, patience, progress)
+        reduced = self._reduced(share)
+        leaders = _leaders(reduced, starts[:, self.free], self.objective, patience, progress)
         if finer := self.objective.finer():
-            leaders = _leaders(s, loads, leaders, finer, 2, no_progress)
+            leaders = _leaders(reduced, leaders, finer, 2, no_progress)
         finalists = starts[: len(leaders)].copy()
         finalists[:, self.free] = leaders
         return finalists
@@ -99,38 +117,43 @@ class _Space:
     @np.errstate(all="ignore")
     def descend(self, config: Ints) -> Ints:
         """Coordinate descent under sag. One change leads to one of three shares, so three solves score them all."""
-        objective, states = self.objective.finer() or self.objective, self.network.states
+        objective, states = self.objective.finer() or self.objective, self.band[0].states
         steps, places = np.divmod(np.arange((states - 1) * len(self.free)), len(self.free))
-        best = _ranked(objective.scores(self.responses(config[None]).transpose(1, 2, 0)))
+        best = _ranked(objective.scores(responses(self.band, objective, config[None]).transpose(1, 2, 0)))
         while True:
             neighbours = np.tile(config, (len(steps), 1))
             neighbours[np.arange(len(steps)), self.free[places]] = (config[self.free[places]] + steps + 1) % states
-            shares, scores = self.network.share_on(neighbours), np.empty(len(steps))
+            shares, scores = self.band[0].share_on(neighbours), np.empty(len(steps))
             for share in np.unique(shares):
-                responses = Flips(*self._reduced(share), config[None, self.free]).neighbours()
-                scores[shares == share] = _ranked(objective.scores(responses[:, :, shares == share]))
+                after = BandFlips(self._reduced(share), config[None, self.free]).neighbours()
+                scores[shares == share] = _ranked(objective.scores(after[:, :, shares == share]))
             if not scores.max() > _to_beat(best)[0]:
                 return config
             config, best = neighbours[scores.argmax()], scores.max(keepdims=True)
 
-    def _reduced(self, share: float) -> tuple[Complex, Complex]:
-        """`s` and `loads` as `Flips` takes them, for the free elements."""
-        network = self.network.at_share(share)
-        left = with_fixed(network.with_radiation(network.s[self.objective.outputs(network)]), self.fixed)
-        ports = left.ports
-        return np.vstack([left.s[ports:], left.s[left.feeds : ports]]), left.loads
+    def _reduced(self, share: float) -> list[tuple[Complex, Complex]]:
+        """`s` and `loads` as `Flips` takes them, for the free elements, at each frequency."""
+        reduced = []
+        for network in (one.at_share(share) for one in self.band):
+            heard = Multiport(np.vstack([network.square, self.objective.rows(network)]), network.loads)
+            left = with_fixed(heard, self.fixed)
+            reduced.append((np.vstack([left.radiation, left.square[left.feeds :]]), left.loads))
+        return reduced
 
 
-def _leaders(s: Complex, loads: Complex, starts: Ints, objective: Objective, patience: int, progress: Progress) -> Ints:
+def _leaders(
+    band: list[tuple[Complex, Complex]], starts: Ints, objective: Objective, patience: int, progress: Progress
+) -> Ints:
     """The few best distinct configurations that these starts lead to."""
 
     def report(earlier: int, finished: int) -> None:
         progress(earlier + finished, len(starts))
 
+    s, loads = band[0]
     outputs, feeds = np.subtract(s.shape, len(loads))
-    size = max(1, _GROUP_ENTRIES // (2 * s.size + 4 * outputs * feeds * (loads.size - len(loads))))
+    size = max(1, _GROUP_ENTRIES // len(band) // (2 * s.size + 4 * outputs * feeds * (loads.size - len(loads))))
     climbs = [
-        _climb(Flips(s, loads, starts[first : first + size]), objective, patience, partial(report, first))
+        _climb(BandFlips(band, starts[first : first + size]), objective, patience, partial(report, first))
         for first in range(0, len(starts), size)
     ]
     configs, scores = map(np.concatenate, zip(*climbs, strict=True))
@@ -150,7 +173,7 @@ def _to_beat(scores: Real) -> Real:
 
 
 @np.errstate(all="ignore")  # a move onto a resonance of a lossless model scores NaN, and is never taken
-def _climb(flips: Flips, objective: Objective, patience: int, report: Callable[[int], None]) -> tuple[Ints, Real]:
+def _climb(flips: BandFlips, objective: Objective, patience: int, report: Callable[[int], None]) -> tuple[Ints, Real]:
     """The best configuration that each start reaches, and its score."""
     count, elements = flips.configs.shape
     best, best_configs = _ranked(objective.scores(flips.response())), flips.configs.copy()
@@ -158,7 +181,7 @@ def _climb(flips: Flips, objective: Objective, patience: int, report: Callable[[
     # Restarts differ in how long a changed element stays barred, since no one length suits every antenna.
     tenure = np.minimum(3 + flips.configs.sum(axis=1) % 8, elements // 2)
     barred_until = np.full((count, elements), -1)
-    for move in range(100 * (elements * flips.loads.shape[1] + patience)):
+    for move in range(100 * (elements * flips.states + patience)):
         scores, bar = _ranked(objective.scores(flips.neighbours())).reshape(len(going), -1), _to_beat(best[going])
         if patience:
             barred = np.tile(barred_until[going] >= move, scores.shape[1] // elements)

@@ -7,9 +7,9 @@ from typing import Any
 
 from dmacal.core.base.errors import InputError
 from dmacal.core.base.files import PathLike
-from dmacal.core.beamform.beam import Beam, config_text, find_beam
+from dmacal.core.beamform.beam import Beam, config_text, find_beam, power_db
 from dmacal.core.beamform.files.beam_table import table_paths, write_beams
-from dmacal.core.beamform.objectives import Focus, OwnFunction
+from dmacal.core.beamform.objectives import OwnFunction
 from dmacal.core.beamform.options import BeamOptions, Position
 from dmacal.core.beamform.request import Request, make_request
 from dmacal.core.formats.outputs import output_path
@@ -28,7 +28,9 @@ def beamform(
     null_toward: Iterable[Sequence[float]] | Sequence[float] = (),
     polarisation: str | None = None,
     reflection_weight: float = 0.0,
-    objective: OwnFunction | None = None,
+    objective: OwnFunction | str | None = None,
+    noise_db: float | None = None,
+    band: str | Sequence[float] | None = None,
     fixed: Mapping[int, int] | None = None,
     restarts: int = 20,
     search: str | None = None,
@@ -50,6 +52,10 @@ def beamform(
     A model that was fitted with an aperture takes coordinates anywhere in front, and directions as θ and φ in degrees:
     `toward=[(20, 45)]`, `null_toward`. These come after `users` and `nulls`, and are in one `polarisation`.
 
+    `objective="rate"` gives each user a stream of its own, and maximises the sum of their rates. `noise_db` is the
+    noise at a user over the total power fed, and `band` is "all" or (lowest, highest) in hertz. An own objective may
+    return a precoder (feeds, users) in place of `x`.
+
     `bound` adds an intensity that no configuration exceeds. `out` saves the beam as Parquet and CSV, and `figure` the
     map that the model predicts for it, as PNG, PDF or SVG.
     """
@@ -57,7 +63,6 @@ def beamform(
     paths = None if out is None else table_paths(out, force=force, inputs=[model])
     picture = None if figure is None else _picture_path(figure, force=force, inputs=[model])
     fitted = usable_model(model)
-    network = fitted.at(frequency_hz)
     request = make_request(fitted, options)
     for warning in request.warnings:
         warn(warning)
@@ -66,16 +71,16 @@ def beamform(
     if track:
         records.prepare()
     with progress_bar("Searching") as progress:
-        beam = replace(find_beam(network, request, progress), resolved=fitted.info.get("resolved"))
-    asked = model_params(model, fitted) | settings(request, frequency_hz)
+        beam = replace(find_beam(request.networks(fitted), request, progress), resolved=fitted.info.get("resolved"))
+    asked = model_params(model, fitted) | settings(request)
     if paths:
-        write_beams([beam], paths, asked)
+        write_beams([beam], paths, asked | antenna(fitted))
     beam = replace(beam, files=(*(paths or ()), *filter(None, [picture])))
     if picture:
         _save_figure(fitted, beam, frequency_hz, picture)
     if track:
         metrics = {"weakest_intensity": min(beam.intensity, default=None), "reflection_db": beam.reflection_db}
-        metrics |= {"score": beam.score, "seconds": beam.seconds, "bound": beam.bound}
+        metrics |= {"score": beam.score, "seconds": beam.seconds, "bound": beam.bound, "rate": beam.rate}
         records.log(records.Record("beamform", asked | described(beam), metrics, artifacts=beam.files))
     return beam
 
@@ -93,18 +98,26 @@ def _picture_path(path: PathLike, *, force: bool, inputs: list[object]) -> Path:
     return output_path(path, force=force, inputs=inputs)
 
 
-def settings(request: Request, frequency_hz: float | None) -> dict[str, Any]:
+def settings(request: Request) -> dict[str, Any]:
     """The options of a request, but for its positions, as they are recorded."""
-    goal = request.objective
-    return {
-        "objective": "focus" if isinstance(goal, Focus) else getattr(goal.function, "__name__", "own"),
-        "reflection_weight": goal.reflection_weight if isinstance(goal, Focus) else 0.0,
+    band = [one and float(one) for one in request.frequency_hz]
+    recorded = request.objective.settings() | {
         "fixed": {element + 1: state for element, state in request.fixed.items()},
         "restarts": request.restarts,
         "search": request.search,
         "seed": request.seed,
-        "frequency_hz": frequency_hz and float(frequency_hz),
-    } | ({"polarisation": request.targets[0].polarisation} if request.targets else {})
+        "frequency_hz": band[0] if len(band) == 1 else None,
+    }
+    if len(band) > 1:
+        recorded["band_hz"] = band
+    if request.noise is not None:
+        recorded["noise_db"] = round(power_db(request.noise), 9)
+    return recorded | ({"polarisation": request.targets[0].polarisation} if request.targets else {})
+
+
+def antenna(model: Model) -> dict[str, Any]:
+    """What a table of beams must know to be of use without its model."""
+    return {"states": model.states, "simulated": bool(model.info.get("simulated"))}
 
 
 def described(beam: Beam) -> dict[str, Any]:

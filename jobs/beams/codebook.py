@@ -20,12 +20,12 @@ from dmacal.core.beamform.files.pairs import Row, read_pairs
 from dmacal.core.beamform.objectives import OwnFunction
 from dmacal.core.beamform.options import BeamOptions, Position
 from dmacal.core.beamform.positions import known_positions, locate
-from dmacal.core.beamform.request import Request, make_request
+from dmacal.core.beamform.request import Request, make_request, request_frequencies
 from dmacal.core.field.targets import Target, field_warnings, outside_warning
 from dmacal.core.model.model import Model
 from dmacal.core.model.network import Multiport
 from dmacal.jobs.base.console import progress_bar, say, warn
-from dmacal.jobs.beams.beamform import settings
+from dmacal.jobs.beams.beamform import antenna, settings
 from dmacal.jobs.cluster.tasks import map_tasks
 from dmacal.jobs.files.loading import model_params, usable_model
 from dmacal.jobs.tracking import records
@@ -55,6 +55,9 @@ class Codebook:
     warnings: tuple[str, ...]
     intensity_error: list[Real | None]  # for each beam
     expected_depth_db: list[Real | None]
+    precoder: list[Complex | None]
+    rate: list[float | None]
+    sinr_db: list[Real | None]
 
     def __repr__(self) -> str:
         weakest = [power_db(values.min()) for values in self.intensity]
@@ -70,7 +73,9 @@ def make_codebook(
     null_toward: Iterable[Sequence[float]] | Sequence[float] = (),
     polarisation: str | None = None,
     reflection_weight: float = 0.0,
-    objective: OwnFunction | None = None,
+    objective: OwnFunction | str | None = None,
+    noise_db: float | None = None,
+    band: str | Sequence[float] | None = None,
     fixed: Mapping[int, int] | None = None,
     restarts: int = 20,
     search: str | None = None,
@@ -92,10 +97,11 @@ def make_codebook(
     started = time.perf_counter()
     paths = None if out is None else table_paths(out, force=force, inputs=[model, pairs])
     fitted = usable_model(model)
-    network = fitted.at(frequency_hz)
+    frequencies = request_frequencies(fitted, options)
+    networks, middle_hz = [fitted.at(one) for one in frequencies], frequencies[len(frequencies) // 2]
     if pairs is not None and directions is not None:
         raise InputError("Choose one of --pairs and --directions.")
-    aimed = aim(fitted, options)
+    aimed = aim(fitted, replace(options, frequency_hz=middle_hz))
     numbers = [null + 1 for null in locate(aimed.model, aimed.options.nulls, "null")]
     shared_nulls = [
         null if null <= fitted.positions else aimed.targets[null - fitted.positions - 1].point_m for null in numbers
@@ -106,7 +112,7 @@ def make_codebook(
     common = make_request(fitted, replace(options, users=spare[:1]))
     if directions is not None:
         taken = [target.heading for target in aimed.targets if target.direction_deg]
-        grid = [one for one in direction_grid(fitted, frequency_hz, directions) if not _among(one, taken)]
+        grid = [one for one in direction_grid(fitted, middle_hz, directions) if not _among(one, taken)]
         requests = [make_request(fitted, replace(options, toward=[direction])) for direction in grid]
     else:
         if pairs is None:
@@ -115,15 +121,16 @@ def make_codebook(
         requests = [_request(fitted, options, row) for row in rows]
     if not requests:
         raise InputError("The nulls leave nothing to focus on. Ask for fewer.")
-    warnings = _warnings(fitted, network, requests)
+    warnings = _warnings(fitted, networks[0], requests)
     for warning in warnings:
         warn(warning)
     if track:
         records.prepare()
-    beams = _search_all(network, requests, address)
-    seconds, asked = time.perf_counter() - started, model_params(model, fitted) | settings(common, frequency_hz)
-    asked = settings(requests[0], frequency_hz) | asked  # for the polarisation, which only targets have
+    beams = _search_all(networks, requests, address)
+    seconds, asked = time.perf_counter() - started, model_params(model, fitted) | settings(common)
+    asked = settings(requests[0]) | asked  # for the polarisation, which only targets have
     asked["search"] = " and ".join(sorted({request.search for request in requests}))
+    asked |= antenna(fitted)
     if paths:
         write_beams(beams, paths, asked)
     if track:
@@ -132,7 +139,9 @@ def make_codebook(
         users=[beam.users for beam in beams],
         nulls=[beam.nulls for beam in beams],
         config=np.array([beam.config for beam in beams]),
-        x=np.array([beam.x for beam in beams]),
+        x=np.array([beam.x for beam in beams])
+        if all(len(beam.x) for beam in beams)
+        else np.zeros((len(beams), 0), complex),
         intensity=[beam.intensity for beam in beams],
         reflection_db=[beam.reflection_db for beam in beams],
         parquet=paths and paths[0],
@@ -146,6 +155,9 @@ def make_codebook(
         warnings=warnings,
         intensity_error=[beam.intensity_error for beam in beams],
         expected_depth_db=[beam.expected_depth_db for beam in beams],
+        precoder=[beam.precoder for beam in beams],
+        rate=[beam.rate for beam in beams],
+        sinr_db=[beam.sinr_db for beam in beams],
     )
 
 
@@ -186,8 +198,8 @@ def _rows(pairs: PathLike | Iterable[Iterable[Position]]) -> list[Row]:
     return rows
 
 
-def _search_batch(network: Multiport, requests: list[Request]) -> list[Beam]:
-    return [find_beam(network, request) for request in requests]
+def _search_batch(networks: list[Multiport], requests: list[Request]) -> list[Beam]:
+    return [find_beam(networks, request) for request in requests]
 
 
 def _guess_s(network: Multiport, request: Request) -> float:
@@ -197,11 +209,11 @@ def _guess_s(network: Multiport, request: Request) -> float:
     return _DESCENT_S * size**2 * request.restarts * slower + request.bound * _BOUND_S * size**3
 
 
-def _search_all(network: Multiport, requests: list[Request], address: str | None) -> list[Beam]:
+def _search_all(networks: list[Multiport], requests: list[Request], address: str | None) -> list[Beam]:
     batches = [requests[start : start + _BATCH] for start in range(0, len(requests), _BATCH)]
     found: dict[int, list[Beam]] = {}
-    work_s = sum(_guess_s(network, request) for request in requests)
-    tasks = map_tasks(_search_batch, network.referenced, batches, address=address, work_s=work_s)
+    work_s = len(networks) * sum(_guess_s(networks[0], request) for request in requests)
+    tasks = map_tasks(_search_batch, [one.referenced for one in networks], batches, address=address, work_s=work_s)
     with progress_bar("Beams") as progress, closing(tasks):
         for index, beams in tasks:
             if isinstance(beams, Exception):

@@ -7,13 +7,16 @@ from pathlib import Path
 
 from dmacal.core.base.errors import InputError
 from dmacal.core.beamform.objectives import OwnFunction
+from dmacal.core.beamform.request import OBJECTIVES
 
 
-def load_objective(name: str) -> OwnFunction:
-    """The function at "package.module:function" or "file.py:function"."""
+def load_objective(name: str) -> OwnFunction | str:
+    """The function at "package.module:function" or "file.py:function". A built-in objective keeps its name."""
+    if name in OBJECTIVES:
+        return name
     source, _, attribute = name.rpartition(":")
     if not source or not attribute.isidentifier():
-        raise InputError(f"--objective is {name!r}; give package.module:function or file.py:function.")
+        raise InputError(f"--objective is {name!r}; give focus, rate, package.module:function or file.py:function.")
     script = Path(source if source.endswith(".py") else f"{source}.py")
     folder = str(script.parent.resolve())
     sys.path.append(folder)  # for the modules beside it

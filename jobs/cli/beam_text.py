@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dmacal.core.base.arrays import Complex, Ints
-from dmacal.core.beamform.beam import Beam, config_text, places, power_db
+from dmacal.core.beamform.beam import Beam, config_text, places, power_db, weakest_served
 from dmacal.core.field.targets import Target
 from dmacal.jobs.cli.printing import aligned
 
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from dmacal.jobs.beams.codebook import Codebook
     from dmacal.jobs.beams.experiment import Focusing
     from dmacal.jobs.beams.pattern import PatternResult
+
+_UNSERVED_DB = -40.0
 
 
 def beam_text(beam: Beam) -> str:
@@ -30,6 +32,7 @@ def beam_text(beam: Beam) -> str:
     ]
     if beam.users and beam.intensity_error is None:
         lines.append("The model has no error bars. Fit it again to get a margin on each intensity.")
+    lines += _link(beam)
     if any(target and target.direction_deg for target in beam.targets):
         lines.append("Towards a direction, that is the far field scaled to 1 m, with the probe's own gain in it.")
     if beam.bound is not None:
@@ -47,17 +50,52 @@ def beam_text(beam: Beam) -> str:
             lines.append(f"The model's own error should leave them about {depths} dB below the weakest user.")
     if beam.reflection_db is not None:
         lines.append(f"Reflected at the feeds: {beam.reflection_db:.1f} dB")
-    if not beam.users or not np.isclose(beam.score, beam.intensity.min(), atol=0):
+    stated = [*beam.intensity[beam.intensity.argsort()[:1]], *filter(None, [beam.rate])]
+    if not np.isclose(beam.score, stated, atol=0).any():
         lines.append(f"Score: {beam.score:.6g}")
-    lines += [*_setting(beam.config, beam.x), *beam.notes]
+    lines += [*_setting(beam.config, beam.x, beam.precoder), *beam.notes]
     if beam.files:
         lines.append(f"Saved as {', '.join(map(str, beam.files))}.")
     return "\n".join(lines + _version(beam.resolved))
 
 
+def _link(beam: Beam) -> list[str]:
+    if beam.precoder is None:
+        one_signal = "All the users get one and the same signal. `--objective rate` gives each a stream of its own."
+        return [one_signal] * (len(beam.users) > 1)
+    count = len(beam.precoder)
+    lines = [
+        "Each intensity is that of the user's own stream" + f", averaged over {count} frequencies" * (count > 1) + "."
+    ]
+    if beam.sinr_db is not None:
+        for user, values in zip(places(beam.users, beam.targets, "Position "), beam.sinr_db.T, strict=True):
+            low, high = values.min(), values.max()
+            level = (
+                f"{high:.1f} dB"
+                if count == 1
+                else f"{low:.1f} to {high:.1f} dB"
+                if low > _UNSERVED_DB
+                else f"up to {high:.1f} dB"
+            )
+            lines.append(
+                f"{user}: SINR {level}"
+                if high > _UNSERVED_DB
+                else f"{user}: not served, as the sum is higher without it"
+            )
+        expected = (
+            ""
+            if beam.expected_rate is None
+            else f"; {beam.expected_rate:.2f} with the model's own error as interference"
+        )
+        lines.append(f"Sum rate: {beam.rate:.2f} bit/s/Hz{expected}")
+    return lines
+
+
 def codebook_text(book: "Codebook") -> str:
     weakest = [power_db(values.min()) for values in book.intensity]
     lines = [f"{len(weakest)} beams, with predicted intensities from {min(weakest):.2f} to {max(weakest):.2f} dB."]
+    if rates := [rate for rate in book.rate if rate is not None]:
+        lines = [f"{len(rates)} beams, with predicted sum rates from {min(rates):.2f} to {max(rates):.2f} bit/s/Hz."]
     pairs = zip(book.bound, book.intensity, strict=True)
     if gaps := [power_db(bound, values.min()) for bound, values in pairs if bound is not None]:
         lines.append(f"They are {min(gaps):.2f} to {max(gaps):.2f} dB below their proven bounds.")
@@ -80,16 +118,23 @@ def applied_text(result: "Applied") -> str:
             row[2:] = _levels([result.measured_intensity[index]]), f"{result.error_db[index]:+z.3f} dB"
         table.append(row)
     for null, depth in zip(result.nulls, result.null_depth_db, strict=False):
-        level = power_db(result.measured_intensity.min()) - depth
+        level = power_db(weakest_served(result.measured_intensity)) - depth
         table.append([f"Null at {null}", "nothing", f"{level:.2f}", f"{depth:.1f} dB deep"])
     if result.reflection_db is not None:
         measured = "not measured" if result.measured_reflection_db is None else f"{result.measured_reflection_db:.2f}"
         table.append(["Reflected", f"{result.reflection_db:.2f}", measured, ""])
+    if result.rate is not None:
+        measured = "not measured" if result.measured_rate is None else f"{result.measured_rate:.2f}"
+        table.append(["Sum rate (bit/s/Hz)", f"{result.rate:.2f}", measured, ""])
     blocks = {"R": result.accuracy_r_db, "T": result.accuracy_t_db}
     accuracy = " and ".join(f"{name} to {value:.1f} dB" for name, value in blocks.items() if value is not None)
-    lines = [*aligned(table), f"The model {'is STALE' if result.stale else 'holds'}: it predicts {accuracy}."]
+    lines = [
+        *aligned(table) * (len(table) > 1),
+        f"The model {'is STALE' if result.stale else 'holds'}: it predicts {accuracy}.",
+    ]
     latched = "The configuration is latched" + " on the simulated bench" * result.simulated
-    lines += [*_setting(result.config, result.x), f"{latched}, and RF is {'off' if result.rf_off else 'still ON'}."]
+    lines += [*_setting(result.config, result.x, result.precoder), *result.notes]
+    lines += [f"{latched}, and RF is {'off' if result.rf_off else 'still ON'}."]
     return "\n".join(lines + _version(result.resolved))
 
 
@@ -130,11 +175,17 @@ def pattern_text(result: "PatternResult") -> str:
     return "\n".join([*lines, *result.notes, saved, *_version(result.resolved)])
 
 
-def _setting(config: Ints, x: Complex) -> list[str]:
-    signal = [
-        f"  feed {feed}: {abs(value):.4f} at {np.angle(value, deg=True):7.2f} deg" for feed, value in enumerate(x, 1)
-    ]
-    return [f"Configuration, element 1 first: {config_text(config)}", *["Feed signal:"] * bool(signal), *signal]
+def _setting(config: Ints, x: Complex, precoder: Complex | None) -> list[str]:
+    lines = [f"Configuration, element 1 first: {config_text(config)}"]
+    if precoder is not None and len(precoder) > 1:
+        return [*lines, "The precoder of each frequency is in --json, and in the Parquet file of --out."]
+    waves = x[:, None] if precoder is None else precoder[0]
+    lines += ["Feed signal:" if precoder is None else "Precoder, with a column for each user:"] * bool(len(waves))
+    for feed, row in enumerate(waves, 1):
+        lines.append(
+            f"  feed {feed}: " + ", ".join(f"{abs(one):.4f} at {np.angle(one, deg=True):7.2f} deg" for one in row)
+        )
+    return lines
 
 
 def _bench(simulated: bool) -> str:

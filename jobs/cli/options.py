@@ -25,6 +25,9 @@ NoTrack = Annotated[bool, typer.Option("--no-track", callback=_load_mlflow_meanw
 Seed = Annotated[int, typer.Option(min=0, help="Every random choice follows from it.")]
 Address = Annotated[str | None, typer.Option(help="The Ray cluster to join. Default: RAY_ADDRESS, else a private one.")]
 Frequency = Annotated[float | None, typer.Option("--frequency-hz", help="Which frequency, if there are several.")]
+Band = Annotated[
+    str | None, typer.Option(metavar="LOW,HIGH|all", help="The frequencies to use, in hertz. Default: all.")
+]
 Polarisation = Annotated[str | None, typer.Option(metavar="x|y", help="Which one, if both were scanned.")]
 PlanName = Annotated[str, typer.Option("--plan", help="fast, paper, guided or refresh.")]
 Random = Annotated[

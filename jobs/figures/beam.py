@@ -1,14 +1,16 @@
 """One beam as a figure: its elements' states, and the intensity that the model predicts at every position."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from dmacal.core.base.arrays import Real
+from dmacal.core.base.arrays import Complex, Real
 from dmacal.core.base.errors import InputError
+from dmacal.core.base.frequencies import describe_grid, find_frequency
 from dmacal.core.beamform.beam import Beam, power_db
 from dmacal.core.beamform.drives import intensity_of, known_entries
 from dmacal.core.model.model import Model
@@ -22,21 +24,37 @@ _RANDOM = 1000  # configurations, which stand in for the map of a model of one p
 
 def beam_figure(fitted: Model, beam: Beam, *, frequency_hz: float | None = None) -> Figure:
     """A matplotlib figure of a beam's configuration, and of the intensity that the model predicts at every position."""
-    if not len(beam.x) or not fitted.positions:
+    if not (len(beam.x) or beam.precoder is not None) or not fitted.positions:
         raise InputError("Only a beam with a feed signal and a radiated field has a map. Name a user for it.")
-    if len(beam.x) != fitted.feeds:
-        raise InputError(f"The beam has {len(beam.x)} feeds, and the model {fitted.feeds}. Give the beam's own model.")
+    streams = beam.x[None]
+    if beam.precoder is not None:
+        frequency_hz, streams = _streams(beam.precoder, beam.frequency_hz, frequency_hz)
+    if streams.shape[1] != fitted.feeds:
+        raise InputError(
+            f"The beam has {streams.shape[1]} feeds, and the model {fitted.feeds}. Give the beam's own model."
+        )
     index = fitted.frequency_index(frequency_hz)
-    t = fitted.networks[index].respond(fitted.valid_configs(beam.config))[1][0]
-    intensity = intensity_of(np.where(known_entries(fitted)[fitted.feeds :], t, np.nan), beam.x)
+    t = fitted.at(frequency_hz).respond(fitted.valid_configs(beam.config))[1][0]
+    t = np.where(known_entries(fitted)[fitted.feeds :], t, np.nan)
+    intensity = np.sum([intensity_of(t, x) for x in streams], axis=0)
     if np.isnan(intensity).all():
         raise InputError("The model knows the field of this feed signal at no position. Give the beam's own model.")
     with house_style(for_print=True):
         if fitted.positions == 1:
-            figure = _among_random(fitted, beam, float(intensity[0]), index)
+            figure = _among_random(fitted, replace(beam, x=streams[0]), float(intensity[0]), index)
         else:
             figure = _draw(fitted, beam, _levels_db(intensity), float(fitted.frequency_hz[index]))
         return finished(figure, simulated=bool(fitted.info.get("simulated")))
+
+
+def _streams(precoder: Complex, band_hz: Real | None, frequency_hz: float | None) -> tuple[float | None, Complex]:
+    """The frequency, by default the band's middle, and each user's feed signal there."""
+    if band_hz is None or np.isnan(band_hz).all():
+        return frequency_hz, precoder[0].T
+    index = len(band_hz) // 2 if frequency_hz is None else find_frequency(band_hz, frequency_hz)
+    if index is None:
+        raise InputError(f"The beam has no precoder at {frequency_hz:.10g} Hz, only at {describe_grid(band_hz)}.")
+    return float(band_hz[index]), precoder[index].T
 
 
 def _levels_db(intensity: Real) -> Real:
@@ -85,7 +103,8 @@ def _draw(model: Model, beam: Beam, levels_db: Real, frequency_hz: float) -> Fig
         panel.set_title(f"Predicted intensity{name}")
     figure.colorbar(ScalarMappable(scale, COLOURS), ax=panels, label=_label(beam))
     frequency = f" at {frequency_hz / 1e9:.6g} GHz" if math.isfinite(frequency_hz) else ""
-    key = " Rings mark the users." * any(beam.users) + " Crosses mark the nulls." * any(beam.nulls)
+    key = " The map adds up the users' streams." * (beam.precoder is not None and len(beam.users) > 1)
+    key += " Rings mark the users." * any(beam.users) + " Crosses mark the nulls." * any(beam.nulls)
     key += " `dmacal pattern` shows what lies off the scan." * bool(beam.targets)
     key += " The model has no field at the small dots." * bool(np.isnan(levels_db).any())
     figure.suptitle(f"A beam{frequency}.{key}", fontsize=10)

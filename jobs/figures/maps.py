@@ -19,20 +19,20 @@ def draw_states(panel: Axes, config: Ints, states: int, elements_m: Real | None 
     """The states at the elements' places or, where those are unknown, in reading order."""
     count, shades = len(config), Normalize(-(states - 1) / 8, (states - 1) * 9 / 8)
     key = f"light: state 0; dark: state {states - 1}"
-    if plane := _plane(elements_m):
-        size = min(120, 9000 / count)
-        panel.scatter(
-            plane[0][:, 0],
-            plane[0][:, 1],
-            size,
-            c=config,
-            marker="s",
-            cmap="Blues",
-            norm=shades,
-            edgecolors=MUTED,
-            lw=0.3,
-        )
+    if plane := _plane(elements_m, line=True):
+        points, spans = plane[0], np.ptp(plane[0], axis=0)
+        distances = np.linalg.norm(points[:, None] - points, axis=2)
+        pitch = float(distances[distances > 0].min(initial=spans.max() or 1))
+        size = min(120, 9000 / count) if spans.all() else min(120, (150 * pitch / (spans.max() or 1)) ** 2)
+        x, y = points.T
+        panel.scatter(x, y, size, c=config, marker="s", cmap="Blues", norm=shades, edgecolors=MUTED, lw=0.3)
         panel.margins(0.12)  # room for the outer squares
+        for axis, name in enumerate("xy"):
+            if not spans[axis]:
+                reach = max(pitch, spans.max() / 8)
+                panel.set(
+                    **{f"{name}lim": points[0, axis] + np.array([-reach, reach]), f"{name}ticks": points[:1, axis]}
+                )
         _label(panel, plane[1], f"\n{key}")
         return
     widths = range(math.ceil(math.sqrt(count)), math.ceil(math.sqrt(2 * count)) + 1)
@@ -68,13 +68,14 @@ def draw_levels(
     panel.tick_params(labelsize=8)
 
 
-def _plane(places_m: Real | None) -> tuple[Real, str] | None:
-    """Millimetres (places, 2) along the two axes that vary most, and their names; None unless that is a map."""
+def _plane(places_m: Real | None, *, line: bool = False) -> tuple[Real, str] | None:
+    """Millimetres (places, 2) along the two axes that vary most, and their names; None unless that is a map or,
+    if one will do, a `line`."""
     if places_m is None:
         return None
     axes = np.sort(np.argsort(-np.ptp(places_m, axis=0), kind="stable")[:2])
     points = (1e3 * places_m[:, axes]).round(1)
-    if len(np.unique(points, axis=0)) < len(points) or not np.ptp(points, axis=0).all():
+    if len(np.unique(points, axis=0)) < len(points) or not (line or np.ptp(points, axis=0).all()):
         return None
     return points, "".join("xyz"[axis] for axis in axes)
 

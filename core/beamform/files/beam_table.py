@@ -15,21 +15,34 @@ from dmacal.core.base.arrays import Complex, Ints, Real
 from dmacal.core.base.errors import InputError
 from dmacal.core.base.files import PathLike, atomic_write, read_bytes, require_known_version
 from dmacal.core.beamform.beam import Beam
-from dmacal.core.beamform.options import whole
+from dmacal.core.beamform.options import Position, whole
 from dmacal.core.field.targets import Target
 from dmacal.core.formats.outputs import output_path
 
-FORMAT, VERSION = "dmacal-beams", 1
+FORMAT, VERSION = "dmacal-beams", 2
 _TARGET_COLUMNS = ("x_m", "y_m", "z_m", "theta_deg", "phi_deg", "in_valid_cone")
+_LINK_COLUMNS = ("rate", "expected_rate")
 
 
 @dataclass(frozen=True, eq=False)
 class SavedBeam:
+    """Positions are as a job takes them: by number from 1, or in metres."""
+
     config: Ints
-    x: Complex
+    x: Complex  # (feeds,), or a precoder (frequencies, feeds, users)
+    users: tuple[Position, ...]
+    nulls: tuple[Position, ...]
     targets: tuple[Target, ...]  # the users that are directions
-    frequency_hz: float | None
-    polarisation: str | None
+    null_targets: tuple[Target, ...]
+    settings: dict[str, Any]  # the table's header
+
+    @property
+    def frequency_hz(self) -> float | None:
+        return self.settings.get("frequency_hz")
+
+    @property
+    def polarisation(self) -> str | None:
+        return self.settings.get("polarisation")
 
 
 def table_paths(out: PathLike, *, force: bool, inputs: Sequence[object] = ()) -> tuple[Path, Path]:
@@ -54,26 +67,69 @@ def write_beams(beams: Sequence[Beam], paths: tuple[Path, Path], settings: dict[
     _write_csv(beams, paths[1])
 
 
-def read_beam(path: PathLike, row: int | None) -> SavedBeam:
-    """One row, from 1, of the Parquet file that `path` stands for, as `out` did."""
+def table_file(path: PathLike) -> Path:
+    """The Parquet file that `path` stands for, as `out` did."""
+    return Path(f"{_stem(path)}.parquet")
+
+
+def read_beams(path: PathLike) -> list[SavedBeam]:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    source = Path(f"{_stem(path)}.parquet")
+    source = table_file(path)
     try:
         table = pq.read_table(pa.BufferReader(read_bytes(source)))
         header = json.loads((table.schema.metadata or {})[b"dmacal"])
-        version = {FORMAT: header["version"]}[header["format"]]
-    except (KeyError, TypeError, pa.ArrowException, json.JSONDecodeError):
-        raise InputError(f"{source} is not a table of beams. Save one with `dmacal beamform --out`.") from None
-    require_known_version(source, "table of beams", version, VERSION)
-    if row is None and len(table) > 1:
-        raise InputError(f"{source} has {len(table)} beams. Choose one with --row.")
-    beam = table.slice(whole(1 if row is None else row, "--row", 1, len(table)) - 1, 1).to_pylist()[0]
-    angles = zip(beam["users"], beam.get("theta_deg", ()), beam.get("phi_deg", ()), strict=False)
-    targets = tuple(Target(direction_deg=(theta, phi)) for _, theta, phi in angles if theta is not None)
-    x = np.array([complex(*pair) for pair in beam["x"]])
-    return SavedBeam(np.array(beam["config"]), x, targets, header.get("frequency_hz"), header.get("polarisation"))
+        require_known_version(source, "table of beams", {FORMAT: header["version"]}[header["format"]], VERSION)
+        beams = [_saved(row, header) for row in table.to_pylist()]
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, pa.ArrowException):
+        beams = []
+    if not beams or len({len(beam.config) for beam in beams}) > 1:
+        raise InputError(f"{source} is not a table of beams. Save one with `dmacal beamform --out`.")
+    return beams
+
+
+def read_beam(path: PathLike, row: int | None, *, precoder: bool = False) -> SavedBeam:
+    """One row, from 1. It may have a precoder only if that is allowed."""
+    beams, source = read_beams(path), table_file(path)
+    if row is None and len(beams) > 1:
+        raise InputError(f"{source} has {len(beams)} beams. Choose one with --row.")
+    beam = beams[whole(1 if row is None else row, "--row", 1, len(beams)) - 1]
+    if beam.x.ndim > 1 and not precoder:
+        raise InputError(
+            f"{source} has a precoder, not one feed signal. Give its --config, and one column as --signal."
+        )
+    return beam
+
+
+def _saved(row: dict[str, Any], header: dict[str, Any]) -> SavedBeam:
+    positions: tuple[list[Position], list[Position]] = [], []
+    directions: tuple[list[Target], list[Target]] = [], []
+    for index, number in enumerate(row["users"] + row["nulls"]):
+        is_null = index >= len(row["users"])
+        if number:
+            positions[is_null].append(number)
+        elif row["theta_deg"][index] is None:
+            positions[is_null].append([row[name][index] for name in _TARGET_COLUMNS[:3]])
+        else:
+            directions[is_null].append(Target(direction_deg=(row["theta_deg"][index], row["phi_deg"][index])))
+    x = np.array([complex(*pair) for pair in row["x"] or row.get("precoder") or ()], dtype=complex)
+    if not row["x"] and len(x):
+        x = x.reshape(len(header.get("band_hz", [None])), -1, len(row["users"]))
+    (users, nulls), (toward, null_toward) = map(tuple, positions), map(tuple, directions)
+    return SavedBeam(np.array(row["config"], dtype=np.uint8), x, users, nulls, toward, null_toward, header)
+
+
+def _flat(beam: Beam, name: str) -> Any:
+    """A figure of the beam as one row of numbers, which is empty if it has none."""
+    values = getattr(beam, name)
+    return np.zeros(0, dtype=complex if name == "precoder" else float) if values is None else np.ravel(values)
+
+
+def _present(beams: Sequence[Beam], *names: str) -> list[str]:
+    return [name for name in names if any(getattr(beam, name) is not None for beam in beams)]
 
 
 def _target_rows(beam: Beam) -> Real:
@@ -105,14 +161,15 @@ def _write_parquet(beams: Sequence[Beam], path: Path, settings: dict[str, Any]) 
 
     columns = {}
     kinds = [("users", "i4"), ("nulls", "i4"), ("config", "u1"), ("x", "f8"), ("intensity", "f8")]
-    for name, kind in kinds + [(name, "f8") for name in _margins(beams)]:
-        rows = [getattr(beam, name) for beam in beams]
+    for name, kind in kinds + [(name, "f8") for name in _margins(beams) + _present(beams, "sinr_db", "precoder")]:
+        rows = [_flat(beam, name) for beam in beams]
         joined = np.concatenate(rows)
+        is_complex = joined.dtype.kind == "c"
         values = (
-            pa.FixedSizeListArray.from_arrays(flat(joined.view(float), kind), 2) if name == "x" else flat(joined, kind)
+            pa.FixedSizeListArray.from_arrays(flat(joined.view(float), kind), 2) if is_complex else flat(joined, kind)
         )
         columns[name] = pa.ListArray.from_arrays(flat(np.cumsum([0, *map(len, rows)]), "i4"), values)
-    for name in ["reflection_db", "score"] + ["bound"] * any(beam.bound is not None for beam in beams):
+    for name in ["reflection_db", "score", *_present(beams, "bound", *_LINK_COLUMNS)]:
         columns[name] = flat([getattr(beam, name) for beam in beams], "f8")
     if any(beam.targets for beam in beams):
         lists = [_target_rows(beam) for beam in beams]
@@ -143,12 +200,16 @@ def _write_csv(beams: Sequence[Beam], path: Path) -> None:
     for name in _margins(beams):
         columns |= numbered(name, [getattr(beam, name).tolist() for beam in beams])
     columns |= {"reflection_db": [beam.reflection_db for beam in beams], "score": [beam.score for beam in beams]}
-    if any(beam.bound is not None for beam in beams):
-        columns["bound"] = [beam.bound for beam in beams]
+    columns |= {name: [getattr(beam, name) for beam in beams] for name in _present(beams, "bound", *_LINK_COLUMNS)}
     # With spaces, since a spreadsheet would read a string of digits as a number and round it.
     columns["config"] = [" ".join(map(str, beam.config.tolist())) for beam in beams]
-    for feed, values in enumerate(np.array([beam.x for beam in beams]).T, 1):
-        columns |= {f"x{feed}_re": values.real.tolist(), f"x{feed}_im": values.imag.tolist()}
+    for line, beam in enumerate(beams):
+        waves = {f"x{feed}": value for feed, value in enumerate(beam.x.tolist(), 1)}
+        if beam.precoder is not None and len(beam.precoder) == 1:
+            waves |= {f"x{feed + 1}_user_{user + 1}": value for (feed, user), value in np.ndenumerate(beam.precoder[0])}
+        for name, value in waves.items():
+            for part, number in (("re", value.real), ("im", value.imag)):
+                columns.setdefault(f"{name}_{part}", [""] * len(beams))[line] = float(number)
     text = io.StringIO()
     csv.writer(text).writerows([list(columns), *zip(*columns.values(), strict=True)])
     with atomic_write(path) as file:

@@ -10,6 +10,7 @@ from dmacal import jobs
 from dmacal.core.base.errors import InputError
 from dmacal.jobs.cli.options import (
     Address,
+    Band,
     Force,
     Frequency,
     Json,
@@ -36,8 +37,15 @@ NullToward = Annotated[list[str] | None, _repeatable("--null-toward", "THETA,PHI
 Fix = Annotated[list[str] | None, _repeatable("--fix", "8=0,67=1", "Elements, from 1, and the states they stay in.")]
 Weight = Annotated[float, typer.Option(help="W, to divide the intensity by 1 + W × the reflected power. Try 100.")]
 Objective = Annotated[
-    str | None, typer.Option(metavar="MODULE:NAME", help="Your own function of R and T to maximise; or FILE.py:NAME.")
+    str | None,
+    typer.Option(metavar="rate|MODULE:NAME", help="The users' sum rate, or your function of R and T; or FILE.py:NAME."),
 ]
+Noise = Annotated[float | None, typer.Option(help="For a rate: the noise at a user over the total power fed.")]
+Config = Annotated[
+    str | None, typer.Option(metavar="0110...|FILE", help="The states, element 1 first; or a file of them.")
+]
+Saved = Annotated[Path | None, typer.Option(metavar="NAME", help="A beam that `beamform --out` saved.")]
+Row = Annotated[int | None, typer.Option(help="Which beam or configuration of the file, from 1.")]
 Restarts = Annotated[int, typer.Option(help="How many random configurations the search starts from.")]
 Search = Annotated[str | None, typer.Option(help="descent or tabu. Default: the one that suits the objective.")]
 
@@ -58,6 +66,8 @@ def beamform(
     ] = None,
     reflection_weight: Weight = 0.0,
     objective: Objective = None,
+    noise_db: Noise = None,
+    band: Band = None,
     fix: Fix = None,
     restarts: Restarts = 20,
     search: Search = None,
@@ -71,7 +81,7 @@ def beamform(
     no_track: NoTrack = False,
     as_json: Json = False,
 ) -> None:
-    """Find the configuration and the feed signal that focus on some positions."""
+    """Find the configuration and the feed signal that focus on some positions, or give them the highest rate."""
     from dmacal.jobs.cli.beam_text import beam_text, codebook_text
 
     if bool(users or at or toward) + every + (pairs is not None) + (directions is not None) > 1:
@@ -79,7 +89,7 @@ def beamform(
             "Choose one of --users (or --at, --toward) for one beam, --all or --directions for a codebook, and --pairs "
             "for a table."
         )
-    options: dict[str, Any] = _beam_options(locals()) | {"bound": bound, "out": out, "force": force}
+    options: dict[str, Any] = _beam_options(locals()) | {"bound": bound, "band": band, "out": out, "force": force}
     if every or pairs is not None or directions is not None:
         if figure:
             raise InputError("--figure draws one beam. Name its users in place of --all or --pairs.")
@@ -94,13 +104,11 @@ def beamform(
 
 def pattern(
     model: ModelName,
-    config: Annotated[
-        str | None, typer.Option(metavar="0110...|FILE", help="The states, element 1 first; or a file of them.")
-    ] = None,
+    config: Config = None,
     feed: Annotated[int | None, typer.Option(help="With --config: drive this feed alone.")] = None,
     signal: Annotated[str | None, typer.Option(metavar="1,0.5-0.5j", help="With --config: each feed's wave.")] = None,
-    beam: Annotated[Path | None, typer.Option(metavar="NAME", help="A beam that `beamform --out` saved.")] = None,
-    row: Annotated[int | None, typer.Option(help="Which beam or configuration of the file, from 1.")] = None,
+    beam: Saved = None,
+    row: Row = None,
     toward: Toward = None,
     users: Users = None,
     at: At = None,
@@ -139,6 +147,9 @@ def pattern(
 def apply(
     model: ModelName,
     rig: RigFile = None,
+    beam: Saved = None,
+    config: Config = None,
+    row: Row = None,
     users: Users = None,
     at: At = None,
     null: Nulls = None,
@@ -148,6 +159,7 @@ def apply(
     polarisation: Polarisation = None,
     reflection_weight: Weight = 0.0,
     objective: Objective = None,
+    noise_db: Noise = None,
     fix: Fix = None,
     restarts: Restarts = 20,
     search: Search = None,
@@ -157,10 +169,10 @@ def apply(
     no_track: NoTrack = False,
     as_json: Json = False,
 ) -> None:
-    """Set a beam on the antenna, measure it beside its prediction, and say if the model has gone stale."""
+    """Set a beam or a configuration, measure it beside its prediction, and say if the model has gone stale."""
     from dmacal.jobs.cli.beam_text import applied_text
 
-    result = jobs.apply(model, rig, address=address, **_beam_options(locals()))
+    result = jobs.apply(model, rig, beam=beam, config=config, row=row, address=address, **_beam_options(locals()))
     show(result, applied_text(result), as_json=as_json)
 
 
@@ -208,7 +220,8 @@ def _beam_options(given: dict[str, Any]) -> dict[str, Any]:
     """The flags that `beamform` and `apply` share, as their jobs' arguments."""
     from dmacal.jobs.beams.own_objective import load_objective
 
-    return {name: given[name] for name in ("reflection_weight", "restarts", "search", "seed", "frequency_hz")} | {
+    as_given = ("reflection_weight", "noise_db", "restarts", "search", "seed", "frequency_hz")
+    return {name: given[name] for name in as_given} | {
         "users": _positions(given["users"], "--users", given["at"], "--at"),
         "nulls": _positions(given["null"], "--null", given["null_at"], "--null-at"),
         "toward": [_degrees(text, "--toward") for text in given["toward"] or []],

@@ -9,7 +9,7 @@ import pytest
 
 from dmacal.core.base.errors import InputError
 from dmacal.core.beamform.beam import find_beam
-from dmacal.core.beamform.files.beam_table import table_paths, write_beams
+from dmacal.core.beamform.files.beam_table import read_beam, table_paths, write_beams
 from dmacal.core.beamform.files.focusing_file import read_experiment, save_experiment
 from dmacal.core.beamform.files.pairs import read_pairs
 from dmacal.core.beamform.options import BeamOptions
@@ -72,6 +72,16 @@ def test_a_table_of_beams_keeps_the_layout_of_version_1(twin, tmp_path):
     assert json.loads(old.schema.metadata[b"dmacal"])["version"] == 1
     assert all(new.schema.field(field.name).type == field.type for field in old.schema)
     assert new["config"] == old["config"]
+
+
+def test_stored_tables_of_beams_open():
+    old = read_beam(SAMPLES / "beams-v1.parquet", None)
+    assert (old.users, old.nulls, old.x.shape) == ((1, 6), (3,), (3,))
+    new = read_beam(SAMPLES / "beams-v2.parquet", None, precoder=True)
+    assert (new.users, new.x.shape, new.settings["band_hz"]) == ((1, 2), (2, 3, 2), [18e9, 19e9])
+    np.testing.assert_allclose(np.linalg.norm(new.x, axis=(1, 2)), 1)
+    with pytest.raises(InputError, match="has a precoder"):
+        read_beam(SAMPLES / "beams-v2.parquet", None)
 
 
 def test_a_focusing_record_of_version_1_opens_and_saves_unchanged(tmp_path):

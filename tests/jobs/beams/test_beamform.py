@@ -13,6 +13,7 @@ import pytest
 from dmacal.core.base.errors import InputError
 from dmacal.core.formats.tables.columns import read_configs
 from dmacal.core.simulate.twin import make_twin
+from dmacal.jobs import beam_figure
 from dmacal.jobs.beams import codebook
 from dmacal.jobs.beams.beamform import beamform
 from dmacal.jobs.beams.codebook import make_codebook
@@ -197,3 +198,17 @@ def test_a_codebook_passes_over_positions_that_were_never_scanned(dmacal, saved,
     outcome = dmacal("beamform", saved(model=without_field(twin.truth, [0, 4])), "--all", "--no-track")
     assert "no field at position 1, 5" in outcome.err
     assert [line.split()[0] for line in outcome.out.splitlines()[1:6]] == ["2", "3", "4", "6", "4"]
+
+
+def test_a_reflection_above_the_fed_power_gets_a_note(twin):
+    network = twin.truth.at()
+    amplified = replace(network, s=network.s * np.r_[[10] * 3, np.ones(20)][:, None])
+    usual, loud = (beamform(replace(twin.truth, networks=(one,)), users=1, track=False) for one in (network, amplified))
+    assert (usual.notes, loud.reflection_db > 0) == ((), True)
+    assert "exceeds the fed power" in loud.notes[0]
+
+
+def test_a_line_of_elements_is_drawn_as_a_line(twin):
+    model = replace(twin.truth, elements_m=np.outer(np.arange(14), [0.008, 0, 0]))
+    panel = beam_figure(model, beamform(model, users=1, track=False)).axes[0]
+    np.testing.assert_allclose(panel.collections[0].get_offsets(), np.outer(np.arange(14), [8, 0]))

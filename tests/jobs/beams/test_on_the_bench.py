@@ -16,10 +16,12 @@ from dmacal.core.model.network import Multiport
 from dmacal.core.plans.grid import probe_grid
 from dmacal.core.simulate.twin import make_twin
 from dmacal.jobs.beams.apply import apply
+from dmacal.jobs.beams.codebook import make_codebook
 from dmacal.jobs.beams.experiment import focusing_experiment
 from dmacal.jobs.bench.rig_match import rig_positions
 from dmacal.jobs.bench.session import open_bench
 from dmacal.jobs.bench.simulate import simulated_rig
+from dmacal.jobs.calibrate.fit import fit
 from dmacal.jobs.figures.focusing import focusing_figure
 
 
@@ -44,6 +46,60 @@ def test_apply_measures_the_beam_and_leaves_it_latched(ray, dmacal, saved, sim, 
     assert latched[:14].tolist() == answer["config"]
     assert not sim.rf_on
     assert records[0].metrics["least_null_depth_db"] == answer["null_depth_db"][0]
+
+
+def test_apply_sets_a_saved_beam_or_any_configuration(ray, dmacal, saved, sim, rig, twin, tmp_path):
+    def latched():
+        return np.unpackbits(np.frombuffer(sim.controller.latched, np.uint8), bitorder="little")[:14].tolist()
+
+    words, name = ("apply", saved(), rig, "--no-track"), tmp_path / "links"
+    options = {"nulls": [3], "objective": "rate", "noise_db": -70, "fixed": {2: 1}}
+    book = make_codebook(twin.truth, pairs=[(1, 2), (6, 1)], restarts=2, out=name, track=False, **options)
+    answer = dmacal(*words, "--beam", name, "--row", 2, "--json").json
+    assert latched() == answer["config"] == book.config[1].tolist()
+    assert (answer["users"], answer["nulls"], answer["rate"]) == ([6, 1], [3], pytest.approx(book.rate[1]))
+    assert 0 < abs(answer["measured_rate"] - answer["rate"]) < 0.1
+    assert answer["null_depth_db"][0] > 30
+
+    outcome = dmacal(*words, "--config", "01101001011010")
+    assert latched() == [0, 1, 1, 0, 1, 0, 0, 1, 0, 1, 1, 0, 1, 0]
+    assert "The model holds" in outcome.out
+    result = apply(twin.truth, rig, config=np.ones(14, int), users=[4], track=False)
+    best = np.linalg.norm(twin.truth.predict(np.ones(14))[1][0, 0, 3]) ** 2
+    assert result.measured_intensity[0] == pytest.approx(best, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ("--beam BOOK", "has 6 beams"),
+        ("--beam BOOK --row 7", "from 1 to 6"),
+        ("--beam BOOK --row 1 --users 2", "its own users"),
+        ("--beam BOOK --row 1 --config 0", "Choose one"),
+        ("--row 1 --users 1", "--row chooses"),
+        ("--config 0110", "14 elements"),
+        ("--config 01101001011012", "state that the model lacks"),
+        ("--config 01101001011010 --fix 1=1", "element 1 in state 0"),
+    ],
+)
+def test_an_unclear_setting_is_refused_before_anything_moves(dmacal, saved, twin, tmp_path, options, words):
+    make_codebook(twin.truth, restarts=1, out=tmp_path / "book", track=False)
+    given = [tmp_path / "book" if word == "BOOK" else word for word in options.split()]
+    outcome = dmacal("apply", saved(), tmp_path / "no-rig.toml", *given, "--no-track")
+    assert (outcome.status, words in outcome.err) == (2, True), outcome.err
+
+
+def test_apply_names_drift_and_compression_when_a_beam_is_many_bars_off(ray, twin, fast_data, rig):
+    model, network = fit(fast_data, track=False).fitted, twin.truth.at()
+    results = []
+    for gain in (1.0, 0.97):
+        truth = replace(twin.truth, networks=(network.with_radiation(gain * network.radiation),))
+        with simulated_rig(replace(twin, truth=truth), rig):
+            results.append(apply(model, rig, users=[2], track=False))
+    assert (abs(results[0].error_bars_off[0]) < 4, results[0].warnings) == (True, ())
+    assert results[1].error_bars_off[0] < -5
+    assert "drift of the gain" in results[1].warnings[0]
+    assert "compresses" in results[1].warnings[0]
 
 
 def test_apply_advises_refresh_when_only_the_room_has_changed(ray, dmacal, saved, rig):
