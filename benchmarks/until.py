@@ -18,8 +18,8 @@ from dmacal.core.formats.folder.store import read_folder
 from dmacal.core.plans.paths import Paths
 from dmacal.core.simulate.rehearsal import rehearse
 from dmacal.core.simulate.twin import make_twin
-from dmacal.core.until.learning import followed, learn
-from dmacal.core.until.needs import Layout
+from dmacal.core.until.learning import learn
+from dmacal.core.until.needs import BenchSize
 from dmacal.core.until.rounds import first_round
 from dmacal.core.until.steering import Steering
 from dmacal.jobs import acquire, fit, run, score, simulate
@@ -39,15 +39,15 @@ def reference(folder):
 
 def rehearsed(target_db, seed):
     twin, paths = make_twin(feeds=3, elements=16, grid=(3, 3), seed=seed), Paths.direct(3)
-    layout = Layout(16, 2, 9, paths)
+    size = BenchSize(16, 2, 9, paths)
 
     def begin(plan, earlier):
-        return lambda: learn(followed(rehearse(twin, plan, paths, seed=seed)), plan, layout, earlier)
+        return lambda: learn(rehearse(twin, plan, paths, seed=seed), plan, size, target_db, earlier)
 
-    steering, plan = Steering(layout, target_db, [], begin, lambda _: None), first_round(layout, seed=seed)
-    while longer := steering.grow(plan):
+    steering, plan = Steering(size, target_db, None, begin, lambda _: None), first_round(size, seed=seed)
+    while longer := steering.extend(plan):
         plan = longer
-    if steering.standing(plan).outcome != "met":
+    if steering.status(plan).outcome != "met":
         return None
     found = score(fit(rehearse(twin, plan, paths, seed=seed), track=False).fitted, twin.unseen(100), track=False)
     return len(plan), min(found.zeta_r_db, found.zeta_t_db)

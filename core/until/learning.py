@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,19 +15,22 @@ from dmacal.core.data.prepare import prepare
 from dmacal.core.estimate.pipeline import Settings, fit_coupling, radiation_of
 from dmacal.core.estimate.validation import typical
 from dmacal.core.field.fit import lack
-from dmacal.core.formats.folder.until_file import Ceiling, Figure, Score
+from dmacal.core.formats.folder.until_file import Ceiling, Change, Figure, Score
 from dmacal.core.model.network import Multiport
 from dmacal.core.plans.plan import Plan, is_sparse
-from dmacal.core.until.needs import Layout
-from dmacal.core.until.rounds import effort_of, last_round
+from dmacal.core.until.change import find_changes
+from dmacal.core.until.decision import blocks_short
+from dmacal.core.until.needs import BenchSize
+from dmacal.core.until.rounds import Effort, effort_of, last_round
 
+Entry = TypeVar("Entry", Figure, Ceiling)
 _GROUPS = 12  # left out in turn, for a figure's scatter
 _FEWEST_SCORED = 20  # configurations
 _ONE_PLACE_DB = 2.0  # by which T may vary less at the middle position than over the scan
 
 
 @dataclass(frozen=True, eq=False)
-class Learnt:
+class RoundFit:
     """At one frequency."""
 
     coupling: Multiport  # from which the next fit starts
@@ -34,51 +38,85 @@ class Learnt:
     scanned: bool
 
 
-def followed(data: Measurements) -> Measurements:
-    """Without the test sweeps, and at the frequencies that steer the bench: the first, the middle and the last."""
-    count = len(data.frequency_hz)
-    index = sorted({0, count // 2, count - 1})
-    return replace(data, r=data.r[:, index], t=data.t[:, index], frequency_hz=data.frequency_hz[index]).for_training()
+Fits = dict[int, RoundFit]  # by the frequency's index
 
 
 @own_threads()
-def learn(data: Measurements, plan: Plan, layout: Layout, earlier: list[Learnt]) -> tuple[Score, list[Learnt]]:
-    """`data` is `followed`, and has all of the plan. The worst frequency gives each figure."""
+def learn(data: Measurements, plan: Plan, size: BenchSize, target_db: float, earlier: Fits) -> tuple[Score, Fits]:
+    """`data` has all of the plan. The worst frequency gives each figure.
+
+    A few frequencies are fitted in every round: the first, the middle, the last, and any that fell short before.
+    The others are fitted only when those pass, so a score that meets the target is of them all.
+    """
     assert plan.batch is not None
-    number, effort = last_round(plan), effort_of(plan, layout)
-    steady = prepare(data.select(plan.batch[data.sweeps] <= 2 * number + 1)).training
-    steady = replace(steady, aperture_m=steady.aperture_m if layout.may_tie and not lack(steady) else None)
-    batch, scanned = plan.batch[steady.sweeps], effort.level > 0
-    fresh = (batch == 2 * number) & (steady.roles == "random")
-    if is_sparse(layout.paths, layout.elements):  # sparse configurations are easier to predict than those in use
-        fresh &= np.count_nonzero(steady.configs, axis=1) >= layout.elements * (1 - 1 / layout.states)
-    scores, learnt = [], []
-    for k, last in enumerate(earlier or [None] * len(steady.frequency_hz)):
-        one, checks = steady.select_frequency(k), batch > 2 * number
-        before = _figures(last.whole, one.select(fresh)) if last else {}
-        if last and scanned != last.scanned:  # it did not know these positions
-            before.pop("T", None)
-        training = one.select(~checks)
-        first = fit_coupling(training, Settings(seed=plan.seed), neighbour=last.coupling if last else None)
-        whole, tied = first.network, False
-        if scanned:
-            radiation = radiation_of(training, first, Settings(seed=plan.seed))
-            whole, tied = replace(radiation.network, sheet=None), radiation.tied
-        elif layout.paths.of_r:
-            whole = whole.referenced.with_radiation(whole.s[:0])
-        after = _figures(whole, one.select(checks))
-        scores.append(Score(number, len(plan), *effort, before, after, _ceilings(one, layout, scanned), tied))
-        learnt.append(Learnt(first.network, whole, scanned))
-    worst = {name: _worst([getattr(score, name) for score in scores]) for name in ("before", "after", "ceiling")}
-    return replace(scores[0], **worst, tied=all(score.tied for score in scores)), learnt  # type: ignore[arg-type]
+    data = data.for_training()
+    steady = prepare(data.select(plan.batch[data.sweeps] <= 2 * last_round(plan) + 1)).training
+    steady = replace(steady, aperture_m=steady.aperture_m if size.allows_sources and not lack(steady) else None)
+    count, effort = len(steady.frequency_hz), effort_of(plan, size)
+    scores, fits = {}, {}
+
+    def fit_at(k: int) -> RoundFit:
+        frequency_hz = float(steady.frequency_hz[k]) if count > 1 else None
+        scores[k], fit = _learn_one(steady.select_frequency(k), frequency_hz, plan, size, effort, earlier.get(k))
+        return fit
+
+    for k in sorted({0, count // 2, count - 1, *earlier}):
+        fits[k] = fit_at(k)
+    if not blocks_short(size, _worst(list(scores.values())), target_db):
+        for k in sorted(set(range(count)) - set(fits)):
+            fit = fit_at(k)
+            if blocks_short(size, scores[k], target_db):
+                fits[k] = fit
+    return _worst(list(scores.values())), fits
 
 
-def _worst(tables: list[dict[str, Figure | Ceiling]]) -> dict[str, Figure | Ceiling]:
-    shared = [name for name in tables[0] if all(name in table for table in tables)]
-    return {name: min((table[name] for table in tables), key=lambda figure: figure.zeta_db) for name in shared}
+def _learn_one(
+    data: Measurements, frequency_hz: float | None, plan: Plan, size: BenchSize, effort: Effort, last: RoundFit | None
+) -> tuple[Score, RoundFit]:
+    assert plan.batch is not None
+    number, batch, scanned = last_round(plan), plan.batch[data.sweeps], effort.per_position > 0
+    is_new, is_check = (batch == 2 * number) & (data.roles == "random"), batch > 2 * number
+    if is_sparse(size.paths, size.elements):  # sparse configurations are easier to predict than those in use
+        is_new &= np.count_nonzero(data.configs, axis=1) >= size.elements * (1 - 1 / size.states)
+    before = _figures(last.whole, data.select(is_new), frequency_hz) if last else {}
+    if last and scanned != last.scanned:  # it did not know these positions
+        before.pop("T", None)
+    training, settings = data.select(~is_check), Settings(seed=plan.seed)
+    coupling = fit_coupling(training, settings, neighbour=last.coupling if last else None)
+    whole, with_sources = coupling.network, False
+    if scanned:
+        radiation = radiation_of(training, coupling, settings)
+        whole, with_sources = replace(radiation.network, sheet=None), radiation.tied
+    elif size.paths.of_r:
+        whole = whole.referenced.with_radiation(whole.s[:0])
+    after, ceilings = _figures(whole, data.select(is_check), frequency_hz), _ceilings(data, frequency_hz, size, scanned)
+    change = min(find_changes(whole, training), key=_zeta_of, default=None)
+    score = Score(number, len(plan), *effort, before, after, ceilings, with_sources, change)
+    return score, RoundFit(coupling.network, whole, scanned)
 
 
-def _figures(network: Multiport, unseen: Measurements) -> dict[str, Figure]:
+def _zeta_of(figure: Figure | Ceiling | Change) -> float:
+    return figure.zeta_db
+
+
+def _worst(scores: list[Score]) -> Score:
+    """A block that one frequency could not judge on its checks is not judged."""
+
+    def lowest(tables: list[dict[str, Entry]], names: set[str]) -> dict[str, Entry]:
+        return {name: min((one[name] for one in tables if name in one), key=_zeta_of) for name in sorted(names)}
+
+    before, after, ceiling = ([getattr(score, name) for score in scores] for name in ("before", "after", "ceiling"))
+    return replace(
+        scores[0],
+        before=lowest(before, set().union(*before)),
+        after=lowest(after, set(after[0]).intersection(*after)),
+        ceiling=lowest(ceiling, set().union(*ceiling)),
+        tied=all(score.tied for score in scores),
+        change=min((score.change for score in scores if score.change), key=_zeta_of, default=None),
+    )
+
+
+def _figures(network: Multiport, unseen: Measurements, frequency_hz: float | None) -> dict[str, Figure]:
     """As `score` would give them. Their scatter is the jackknife's, over configurations or else positions."""
     configs, config = distinct(unseen.configs)
     if len(configs) < min(_FEWEST_SCORED, unseen.states**unseen.elements // 2):
@@ -90,7 +128,7 @@ def _figures(network: Multiport, unseen: Measurements) -> dict[str, Figure]:
         few = len(t) < len(places) * _GROUPS / 2 and len(places) >= _GROUPS
         groups = (place if few else config[unseen.t_row]) % _GROUPS
         found["T"] = _figure(lambda keep: compare_t(unseen.select_t(keep), t[keep]), groups)
-    return {name: figure for name, figure in found.items() if figure}
+    return {name: replace(figure, frequency_hz=frequency_hz) for name, figure in found.items() if figure}
 
 
 def _figure(compared: Callable[[Bools], Comparison | None], groups: np.ndarray) -> Figure | None:
@@ -104,21 +142,22 @@ def _figure(compared: Callable[[Bools], Comparison | None], groups: np.ndarray) 
     return Figure(whole.zeta_db, scatter)
 
 
-def _ceilings(data: Measurements, layout: Layout, scanned: bool) -> dict[str, Ceiling]:
+def _ceilings(data: Measurements, frequency_hz: float | None, size: BenchSize, scanned: bool) -> dict[str, Ceiling]:
     of_r = reflection_noise(data) if data.has_r else Noise(None)
     shown, ceilings = data.select(typical(data)), {}
     nothing: Complex = np.zeros_like(shown.r[:, 0])
     blocks = [("R", of_r, compare_r(shown.r[:, 0], nothing), 0.0)]
-    if layout.scan_paths and shown.has_t:
+    if size.scan_paths and shown.has_t:
         # Repeats would make T seem to vary less.
         pairs = distinct(shown.configs)[1][shown.t_row] * shown.positions + shown.t_position
         keys = np.column_stack([pairs, np.isnan(shown.t[:, 0])])
         shown = shown.select_t(np.isin(np.arange(len(pairs)), np.unique(keys, axis=0, return_index=True)[1]))
-        noise, partly = transmission_noise(data, Noise(None), of_r), layout.moves and not scanned
+        noise, partly = transmission_noise(data, Noise(None), of_r), size.moves and not scanned
         blocks.append(("T", noise, compare_t(shown, np.zeros_like(shown.t)), _ONE_PLACE_DB * partly))
     for name, noise, found, doubt_db in blocks:
         if found and noise.variance:
-            ceilings[name] = Ceiling(found.ratio_db(noise.variance), doubt_db + 2 * _deviation_db(noise.samples))
+            doubt_db += 2 * _deviation_db(noise.samples)
+            ceilings[name] = Ceiling(found.ratio_db(noise.variance), doubt_db, frequency_hz)
     return ceilings
 
 

@@ -11,8 +11,8 @@ from dmacal.core.base.errors import InputError
 from dmacal.core.base.files import atomic_write, require_known_version
 
 UNTIL_FILE = "until.json"
-_FORMAT, _VERSION = "dmacal-until", 1
-Outcome = Literal["met", "ceiling", "stalled"]
+_FORMAT, _VERSION = "dmacal-until", 2
+Outcome = Literal["met", "ceiling", "stalled", "changed"]
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,7 @@ class Figure:
 
     zeta_db: float
     scatter_db: float  # one standard deviation
+    frequency_hz: float | None = None  # the worst of several
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,17 @@ class Ceiling:
 
     zeta_db: float
     doubt_db: float  # by which it may be too low
+    frequency_hz: float | None = None  # the worst of several
+
+
+@dataclass(frozen=True)
+class Change:
+    """A stretch of sweeps, counted from 1, that the model explains far worse than the others."""
+
+    block: str  # "R" or "T"
+    first_sweep: int
+    last_sweep: int
+    zeta_db: float  # on those sweeps
 
 
 @dataclass(frozen=True)
@@ -43,6 +55,7 @@ class Score:
     after: dict[str, Figure]  # the refitted one, on the round's checks
     ceiling: dict[str, Ceiling]
     tied: bool = False  # whether a sheet of sources ties the positions together
+    change: Change | None = None
 
 
 @dataclass(frozen=True)
@@ -54,7 +67,7 @@ class Until:
     reason: str | None = None  # why the target was missed, and the remedy
     zeta_r_db: float | None = None  # of the latest round
     zeta_t_db: float | None = None
-    expected_sweeps: int | None = None  # in all
+    expected_sweeps: int | None = None  # in all, at the least
     scores: tuple[Score, ...] = ()
 
 
@@ -63,7 +76,7 @@ _UNTIL = TypeAdapter(Until)
 
 def write_until(until: Until, folder: Path) -> None:
     fields = {"format": _FORMAT, "version": _VERSION} | _UNTIL.dump_python(until, mode="json")
-    with atomic_write(folder / UNTIL_FILE) as file:
+    with atomic_write(folder / UNTIL_FILE, keep_old=False) as file:
         file.write(json.dumps(fields, indent=1).encode() + b"\n")
 
 

@@ -18,6 +18,8 @@ from dmacal.jobs.bench import person
 from dmacal.jobs.bench.session import open_bench
 from dmacal.jobs.bench.simulate import simulated_rig
 
+SAMPLES = Path(__file__).parents[2] / "samples"
+
 
 @pytest.fixture(scope="module")
 def rig(ray, twin, tmp_path_factory):
@@ -32,7 +34,7 @@ def test_a_run_meets_its_target_and_then_a_higher_one(rig, dmacal, tmp_path):
     first = dmacal(*words, 30)
     assert (first.status, first.json["until"]["outcome"]) == (0, "met")
     assert min(first.json["zeta_r_db"], first.json["zeta_t_db"]) > 30
-    assert "30 dB should take about" in first.err
+    assert "30 dB should take at least" in first.err
     assert "give a higher --until" in dmacal(*words, 30).err
     before = read_folder(tmp_path)
     second = dmacal(*words, 47)
@@ -42,6 +44,8 @@ def test_a_run_meets_its_target_and_then_a_higher_one(rig, dmacal, tmp_path):
     assert (tmp_path / "model-1.npz").exists()
     assert not list(tmp_path.glob("*.old*"))
     assert "47 dB was met" in dmacal("status", tmp_path).out
+    lower = dmacal(*words, 40)
+    assert (lower.status, lower.json["until"]["outcome"], lower.json["sweeps"]) == (0, "met", second.json["sweeps"])
 
 
 def test_a_target_out_of_reach_ends_with_the_reason_and_keeps_the_sweeps(rig, dmacal, tmp_path):
@@ -126,8 +130,25 @@ def test_a_senseless_target_is_refused_before_anything_is_written(rig, tmp_path,
     assert not list(tmp_path.iterdir())
 
 
+def test_a_folder_that_was_stopped_with_a_record_of_version_1_goes_on_to_its_target(ray, tmp_path):
+    folder = Path(shutil.copytree(SAMPLES / "until-unfinished-1", tmp_path / "lab"))
+    twin, stored = make_twin(feeds=2, elements=6, grid=(2, 1)), read_until(folder)
+    with simulated_rig(twin, tmp_path / "rig.toml"):
+        done = acquire(tmp_path / "rig.toml", out=folder)
+    assert (done.until.outcome, done.until.target_db, done.until.scores[0]) == ("met", 40, stored.scores[0])
+    assert done.sweeps - done.measured == 217
+    assert done.sweeps < 450
+
+
+def test_a_record_of_version_2_keeps_its_change(tmp_path):
+    shutil.copy(SAMPLES / "until-v2.json", tmp_path / "until.json")
+    record = read_until(tmp_path)
+    assert (record.outcome, record.scores[-1].change.block) == ("changed", "R")
+    assert record.scores[-1].after["T"].frequency_hz in (19e9, 19.01e9)
+
+
 def test_the_stored_record_opens_and_a_damaged_one_is_named(tmp_path):
-    shutil.copy(Path(__file__).parents[2] / "samples/until-v1.json", tmp_path / "until.json")
+    shutil.copy(SAMPLES / "until-v1.json", tmp_path / "until.json")
     record = read_until(tmp_path)
     assert (record.target_db, record.outcome, record.scores[-1].tied) == (35, "met", True)
     assert record.scores[-1].after["T"].zeta_db == record.zeta_t_db == pytest.approx(47.8, abs=0.1)
