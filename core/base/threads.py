@@ -5,9 +5,10 @@ program wants a core they make a fit ten times slower. So BLAS gets one thread, 
 """
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
@@ -17,6 +18,7 @@ from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_limiting = threading.Lock()
 _inside: ContextVar[bool] = ContextVar("inside", default=False)
 _pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
 
@@ -37,9 +39,13 @@ def own_threads() -> Iterator[None]:
     if _inside.get():
         yield
         return
-    blas = _blas()
-    count = min((library["num_threads"] for library in blas.info()), default=1)
-    with blas.limit(limits=1), ThreadPoolExecutor(min(count, 16)) if count > 1 else nullcontext() as pool:
+    with ExitStack() as stack:
+        # The limit may be the whole process's. A thread that finds it set must leave it to the one that set it.
+        with _limiting:
+            counts = [library["num_threads"] for library in _blas().info()] or [1]
+            if max(counts) > 1:
+                stack.enter_context(_blas().limit(limits=1))
+        pool = stack.enter_context(ThreadPoolExecutor(min(*counts, 16))) if min(counts) > 1 else None
         tokens = _inside.set(True), _pool.set(pool)
         try:
             yield
