@@ -16,9 +16,14 @@ def find_frequency(grid_hz: Real, wanted_hz: float) -> int | None:
     return int(matches[np.argmin(abs(grid_hz[matches] - wanted_hz))]) if len(matches) else None
 
 
-def list_frequencies(grid_hz: Real) -> str:
-    """The first dozen, as --frequency-hz takes them."""
-    return ", ".join(f"{value:.9g}" for value in grid_hz[:12]) + (", ..." if len(grid_hz) > 12 else "")
+def list_frequencies(grid_hz: Real, near_hz: float | None = None) -> str:
+    """The first dozen, or the dozen nearest to `near_hz`, as --frequency-hz takes them."""
+    order = np.arange(len(grid_hz)) if near_hz is None else np.argsort(abs(grid_hz - near_hz), kind="stable")
+    shown = np.sort(order[:12])
+    words = [f"{value:.9g}" for value in grid_hz[shown]]
+    before = ["..."] if len(shown) and shown[0] > 0 else []
+    after = ["..."] if len(shown) and shown[-1] < len(grid_hz) - 1 else []
+    return ", ".join(before + words + after)
 
 
 def describe_grid(frequency_hz: Real) -> str:
