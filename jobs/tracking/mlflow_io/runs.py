@@ -2,9 +2,13 @@
 
 import os
 import re
+import socket
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+import psutil
 from mlflow.entities import Metric, Param, RunTag, ViewType
 from mlflow.exceptions import MlflowException
 
@@ -13,6 +17,7 @@ from dmacal.jobs.tracking.mlflow_io import settings, versions
 from dmacal.jobs.tracking.mlflow_io.session import Session
 
 _KEY = "dmacal.record"  # the tag by which a record finds the runs of an earlier attempt
+_HOST, _PROCESS = "dmacal.host", "dmacal.process"  # of the command that made a run
 _PARENT = "mlflow.parentRunId"
 _RUNS_PAGE = {"mlflow.experimentKind": "custom_model_development"}  # or the pages open on traces of language models
 
@@ -23,10 +28,12 @@ def log(session: Session, record: dict[str, Any], key: str, time_ms: int, again:
     A record's `parent` names the run to nest it under, which is made if neither its record nor a child came before.
     """
     experiment = experiment_id(session)
+    _mark_killed(session, experiment)
     earlier = _earlier_runs(session, experiment, key) if again else {}
 
     def create(record: dict[str, Any], key: str, parent: dict[str, str]) -> Any:
         tags = {_KEY: key, "mlflow.source.name": "dmacal"} | parent
+        tags |= {_HOST: _host(), _PROCESS: _process_tag(os.getppid())}
         began_ms = record.get("began_ms") or time_ms - round(1000 * record.get("metrics", {}).get("seconds", 0))
         return session.client().create_run(experiment, start_time=began_ms, tags=tags, run_name=record["name"])
 
@@ -37,7 +44,7 @@ def log(session: Session, record: dict[str, Any], key: str, time_ms: int, again:
     def write(record: dict[str, Any], key: str, parent: dict[str, str]) -> dict[str, str | None]:
         run = earlier.get(key) or create(record, key, parent)
         run_id, model_uri = run.info.run_id, None
-        unfinished = run.info.status == "RUNNING" and run.info.lifecycle_stage == "active"
+        unfinished = run.info.status in ("RUNNING", "KILLED") and run.info.lifecycle_stage == "active"
         if unfinished:
             _contents(session, run_id, record, time_ms)
             for index, child in enumerate(record["children"]):
@@ -73,6 +80,30 @@ def experiment_id(session: Session) -> str:
     if found.lifecycle_stage != "active":
         raise MlflowException(f"its experiment {name!r} is deleted; restore it, or set MLFLOW_EXPERIMENT_NAME")
     return str(found.experiment_id)
+
+
+def _host() -> str:
+    return _name(socket.gethostname())
+
+
+def _process_tag(pid: int) -> str:
+    """With its start, since numbers are used again. Empty if there is no such process."""
+    try:
+        process = psutil.Process(pid)
+        return "" if process.status() == psutil.STATUS_ZOMBIE else f"{pid} {process.create_time():.0f}"
+    except psutil.Error:
+        return ""
+
+
+@cache
+def _mark_killed(session: Session, experiment: str) -> None:
+    """A killed command cannot end its runs, so the next one on its machine does. `sync` can still complete them."""
+    query = f"attributes.status = 'RUNNING' and tags.`{_HOST}` = '{_host()}'"
+    for run in session.client().search_runs([experiment], query, max_results=200):
+        tag = run.data.tags.get(_PROCESS, "")
+        if (pid := tag.partition(" ")[0]).isdecimal() and _process_tag(int(pid)) != tag:
+            with suppress(MlflowException):  # on a shared server it may be another user's
+                session.client().set_terminated(run.info.run_id, "KILLED")
 
 
 def _earlier_runs(session: Session, experiment: str, key: str) -> dict[str, Any]:

@@ -264,3 +264,20 @@ def test_a_parent_run_that_stops_early_is_failed_or_absent(client, name):
             job(*children)
     parent, children = family_of(client, name)
     assert (parent.info.status, parent.data.tags["error"], children) == ("FAILED", "the stage stuck", ["check"])
+
+
+def test_the_run_of_a_killed_command_is_marked_by_the_next_and_a_living_one_is_not(client, name):
+    script = (
+        "import sys; from dmacal.jobs.tracking.records import *\n"
+        "with parent_run(sys.argv[1]): log(Record('check')); print(flush=True); input()"
+    )
+    with records.parent_run(f"{name}-living"):
+        log(Record("check"))
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        with subprocess.Popen([sys.executable, "-c", script, name], **pipes) as command:
+            command.stdout.readline()
+            command.kill()
+        assert family_of(client, name)[0].info.status == "RUNNING"
+        link.stop()  # as at the end of a command
+        log(Record("next"))
+        assert [family_of(client, one)[0].info.status for one in (name, f"{name}-living")] == ["KILLED", "RUNNING"]
