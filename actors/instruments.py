@@ -4,19 +4,20 @@ A stop queues behind the running call, so every method but `home` is short. They
 caller, which reconnects.
 """
 
+import math
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-
-import numpy as np
+from typing import Any
 
 from dmacal.actors import lockstep
+from dmacal.actors.axes import Axis, legs, place_text
 from dmacal.actors.drivers.protocols import (
     Controller,
     InstrumentError,
+    InstrumentRefusal,
     Kind,
-    Stage,
     Switch,
 )
 from dmacal.actors.holder import SLICE_S, Holder
@@ -77,31 +78,61 @@ class SwitchActor(Holder):
 
 
 class StageActor(Holder):
-    _driver: Stage
+    """A rotary stage is also watched as it moves, since only its reading shows which way it winds its cables."""
 
-    def home(self) -> None:
+    _driver: Any  # a `Stage`, of as many axes as the rig gives it
+    _axes: Sequence[Axis]
+    _legs: list[tuple[float, ...]]  # the places that the present move has yet to start for
+
+    def home(self, axes: Sequence[Axis]) -> None:
+        self._axes = axes
         with self._blamed():
             self._driver.home()
+            self._require_within_travel()
 
-    def move(self, target: tuple[float, float] | None) -> bool:
+    def move(self, target: tuple[float, ...] | None) -> bool:
         """Start for `target`, or with None go on waiting. Whether the stage has arrived."""
         until, pause = time.monotonic() + SLICE_S / 4, 0.001
         with self._blamed():
             if target is not None:
-                self._driver.start_move(*target)
-            while not self._driver.arrived():
+                self._legs = legs(self._driver.position(), target) if self._axes[0].rotary else [target]
+                self._driver.start_move(*self._legs.pop(0))
+            while not (arrived := self._driver.arrived()) or self._legs:
+                self._require_within_travel()
+                if arrived:
+                    self._driver.start_move(*self._legs.pop(0))
                 if time.monotonic() > until:
                     return False
                 time.sleep(pause)
                 pause = min(2 * pause, 0.01)
         return True
 
-    def verify_position(self, target: tuple[float, float], tolerance_m: float) -> None:
+    def verify_position(self, target: tuple[float, ...]) -> None:
         """Fail unless the stage has kept its reference and is at `target`."""
         with self._blamed():
-            x, y = self._driver.position()
-            if not np.hypot(x - target[0], y - target[1]) <= tolerance_m:
-                raise InstrumentError(f"it is at ({x:.6f}, {y:.6f}) m, not at ({target[0]:.6f}, {target[1]:.6f}) m")
+            here, unit = self._driver.position(), self._axes[0].unit
+            if not math.dist(here, target) <= self._axes[0].tolerance:
+                found, due = place_text(here, unit), place_text(target, unit)
+                raise InstrumentError(f"it is at {found}, more than stage.tolerance_{unit} from {due}")
+
+    def _require_within_travel(self) -> None:
+        if not self._axes[0].rotary:  # a linear stage may well home outside its travel
+            return
+        for _ in range(2):  # one reading may be corrupt
+            here = self._driver.position()
+            if len(here) != len(self._axes):
+                raise InstrumentRefusal(
+                    f"its driver is set up for {len(here)} axes, and [stage] states the travel of {len(self._axes)}"
+                )
+            beyond = [(axis, value) for axis, value in zip(self._axes, here, strict=True) if not axis.allows(value)]
+            if not beyond:
+                return
+        self._driver.stop()
+        axis, value = beyond[0]
+        raise InstrumentRefusal(
+            f"its {axis.name} reads {value:g}°, beyond {axis.travel}, so it is not moved further. Look at the cables, "
+            "and turn it back by hand. If its reading has jumped by 360°, keep the travel on one side of that jump"
+        )
 
     def _halt(self) -> None:
         self._driver.stop()

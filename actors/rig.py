@@ -11,6 +11,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, PrivateAttr, model_validator
 
+from dmacal.actors.axes import Unit
 from dmacal.actors.drivers.protocols import Kind, Stimulus
 from dmacal.actors.rig_tables import (
     ADDRESS_WORDS,
@@ -33,12 +34,13 @@ from dmacal.core.base.arrays import Ints, Real, Text
 from dmacal.core.base.errors import numbered
 from dmacal.core.plans.paths import Paths
 
-VERSION = 2
+VERSION = 3
 # Words that mark a driver's setting as one that leaves the measured numbers alone, and so may change before a resume.
 _HARMLESS_WORDS = ADDRESS_WORDS | {"source", "baud", "rtscts", "backend", "timeout", "boot", "speed", "tolerance"}
-_HARMLESS_WORDS |= {"calibrated"}
+_HARMLESS_WORDS |= {"calibrated", "steady"}
 _HARMLESS_KEYS = {"deadline_s", "max_power_dbm", "travel_x_m", "travel_y_m", "tolerance_m", "settings"}
 _HARMLESS_KEYS |= {"aperture_m", "layout", "elements_m"}
+_HARMLESS_KEYS |= {"travel_azimuth_deg", "travel_elevation_deg", "tolerance_deg"}
 
 
 class Rig(Table):
@@ -66,8 +68,8 @@ class Rig(Table):
             )
         self._check_wiring()
         self._check_probes()
-        if self.stage:
-            self._check_travel(self.stage)
+        if self.stage and self.grid:
+            self._check_travel(self.stage, self.grid)
         _ = self.signal_paths
         return self
 
@@ -113,17 +115,17 @@ class Rig(Table):
         if stray := set(self.controller.inverted) - set(self._drives[0] + 1):
             raise ValueError(f"controller.inverted names output {min(stray)}, which no element is wired to")
 
-    def _check_travel(self, stage: StageTable) -> None:
-        targets = self.targets_m
-        for axis, (name, (low, high)) in enumerate((("x", stage.travel_x_m), ("y", stage.travel_y_m))):
-            if low > high:
-                raise ValueError(f"stage.travel_{name}_m is [{low:g}, {high:g}]. Put the lower limit first")
-            outside = np.flatnonzero((targets[:, axis] < low) | (targets[:, axis] > high))
-            if len(outside):
+    def _check_travel(self, stage: StageTable, grid: Grid) -> None:
+        if stage.unit != grid.unit:
+            raise ValueError(f"the travel of [stage] is in {stage.unit}, and [grid] is in {grid.unit}. Correct one")
+        if len(stage.axes) == 1 and np.ptp(grid.points()[:, 1]):
+            raise ValueError("[grid] has several elevations, and [stage] has no travel_elevation_deg. Add it")
+        for axis, targets in zip(stage.axes, self.targets.T, strict=True):
+            if len(outside := np.flatnonzero((targets < axis.low) | (targets > axis.high))):
                 raise ValueError(
-                    f"position {numbered(outside)} is out of range: the stage would go to {name} = "
-                    f"{targets[outside[0], axis]:g} m, beyond stage.travel_{name}_m = [{low:g}, {high:g}]. Move "
-                    "stage.origin_m, or make the grid smaller"
+                    f"position {numbered(outside)} is out of range: the stage would go to {axis.name} = "
+                    f"{targets[outside[0]]:g} {axis.unit}, beyond {axis.travel}. Move stage.origin_{axis.unit}, or "
+                    "make the grid smaller"
                 )
 
     @property
@@ -171,7 +173,7 @@ class Rig(Table):
 
     @cached_property
     def stops(self) -> int:
-        return len(self.targets_m) if self.stage else min(self.probes, 1)
+        return len(self.targets) if self.stage else min(self.probes, 1)
 
     @property
     def positions(self) -> int:
@@ -179,7 +181,20 @@ class Rig(Table):
 
     @cached_property
     def positions_m(self) -> Real | None:
-        return np.tile(self.grid.points(), (self.probes if self.stage else 1, 1)) if self.grid else None
+        return self._places("m")
+
+    @cached_property
+    def angles_deg(self) -> Real | None:
+        return self._places("deg")
+
+    @property
+    def range_m(self) -> float | None:
+        return self.grid.range_m if self.grid else None
+
+    def _places(self, unit: Unit) -> Real | None:
+        if not (self.grid and self.grid.unit == unit):
+            return None
+        return np.tile(self.grid.points(), (self.probes if self.stage else 1, 1))
 
     @cached_property
     def polarisation(self) -> Text | None:
@@ -187,17 +202,20 @@ class Rig(Table):
         return np.repeat(np.resize(ways, self.probes), self.stops) if ways else None
 
     @property
-    def targets_m(self) -> Real:
-        """The stage's own coordinates (stops, 2), to the nanometre, so that rounding oversteps no limit."""
+    def targets(self) -> Real:
+        """The stage's own coordinates (stops, axes)."""
         if not (self.stage and self.grid):
             return np.zeros((0, 2))
-        return np.round(self.grid.points()[:, :2] + self.stage.origin_m, 9)
+        return np.transpose(
+            [axis.readings(at) for axis, at in zip(self.stage.axes, self.grid.points().T, strict=False)]
+        )
 
     @cached_property
     def signal_paths(self) -> list[SignalPath]:
         paths = signal_paths(self.receiver, self.paths, switched=self.switch is not None)
         if self.grid and self.grid.polarisation and self.probes > len(self.receiver.probe_ports):
-            return turned(paths, list(self.grid.polarisation), self.feeds)
+            along = {"x": "the azimuth", "y": "the elevation"} if self.grid.unit == "deg" else {}
+            return turned(paths, [along.get(way, way) for way in self.grid.polarisation], self.feeds)
         return paths
 
     @cached_property
@@ -254,5 +272,6 @@ class Rig(Table):
                     values[f"{kind}.settings.{key}"] = value
         if self.grid:
             values["grid"] = self.grid.points().round(9).tolist()
+            values["grid.range_m"] = self.grid.range_m
             values["grid.polarisation"] = self.grid.polarisation
         return values | {"controller.wiring": self.wiring}

@@ -34,7 +34,12 @@ def read_rig(path: PathLike) -> Rig:
     rig._file = file.absolute()
     for kind in rig.instruments:
         try:
-            DriverSpec.of(rig, kind).make()
+            driver = DriverSpec.of(rig, kind).make()
+            if kind == "stage" and rig.stage and (unit := getattr(driver, "unit", "m")) != rig.stage.unit:
+                own = ' A rotary driver of your own needs the attribute unit = "deg".' * (unit == "m")
+                raise InputError(
+                    f"the driver {rig.stage.driver!r} counts in {unit}, and the travel is in {rig.stage.unit}.{own}"
+                )
         except InputError as error:
             raise InputError(f"{path}, [{kind}]: {error}") from None
     return rig

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from dmacal.actors.axes import AXES, Axis, Unit
 from dmacal.core.base.arrays import Real
 from dmacal.core.plans.grid import probe_grid
 
@@ -175,35 +176,123 @@ class ControllerTable(InstrumentTable):
 
 
 class StageTable(InstrumentTable):
-    travel_x_m: Pair
-    travel_y_m: Pair
-    origin_m: Pair = [0.0, 0.0]
+    """A linear stage has the keys in metres, and a rotary one those in degrees."""
+
+    travel_x_m: Pair | None = None
+    travel_y_m: Pair | None = None
+    origin_m: Pair | None = None
+    tolerance_m: Positive | None = None
+    travel_azimuth_deg: Pair | None = None
+    travel_elevation_deg: Pair | None = None
+    origin_deg: Annotated[list[float], BeforeValidator(_listed)] | None = None
+    tolerance_deg: Annotated[float, Field(gt=0, le=10)] | None = None
+    reversed: Annotated[list[Literal["azimuth", "elevation"]], BeforeValidator(_listed)] | None = None
     settle_s: Pause = 0.2
-    tolerance_m: Positive = 1e-4
     deadline_s: Deadline = 300.0  # also for homing, and for one move
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_in(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            return table
+        if "travel_azimuth_deg" not in table:
+            return {"origin_m": [0.0, 0.0], "tolerance_m": 1e-4} | table
+        origin = [0.0] * (1 + ("travel_elevation_deg" in table))
+        return {"origin_deg": origin, "tolerance_deg": 0.5, "reversed": []} | table
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        given = {key for key in type(self).model_fields if getattr(self, key) is not None}
+        if self.unit == "m" and not (self.travel_x_m and self.travel_y_m):
+            raise ValueError("give travel_x_m and travel_y_m; or for a rotary stage, travel_azimuth_deg")
+        others = ("_m",) if self.unit == "deg" else ("_deg", "reversed")
+        if stray := sorted(key for key in given if key.endswith(others)):
+            raise ValueError(f"{stray[0]} is not for a stage whose travel is in {self.unit}. Remove it")
+        if self.origin_deg is not None and len(self.origin_deg) != 1 + bool(self.travel_elevation_deg):
+            raise ValueError("origin_deg needs one angle for each axis that has a travel")
+        for axis in self.axes:
+            if axis.low > axis.high:
+                raise ValueError(f"{axis.travel}. Put the lower limit first")
+        return self
+
+    @property
+    def unit(self) -> Unit:
+        return "deg" if self.travel_azimuth_deg else "m"
+
+    @property
+    def axes(self) -> list[Axis]:
+        unit = self.unit
+        travels = [(name, getattr(self, f"travel_{name}_{unit}")) for name in AXES[unit]]
+        return [
+            Axis(
+                name,
+                unit,
+                travel[0],
+                travel[1],
+                origin,
+                getattr(self, f"tolerance_{unit}"),
+                name in (self.reversed or ()),
+            )
+            for (name, travel), origin in zip(travels, getattr(self, f"origin_{unit}"), strict=False)
+        ]
+
+
+def _stepped(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return _listed(value)
+    if set(value) == {"start", "stop", "step"} and all(type(v) in (int, float) for v in value.values()):
+        steps = (value["stop"] - value["start"]) / value["step"] if value["step"] else -1
+        if 0 <= steps < 100_000:
+            return (value["start"] + value["step"] * np.arange(int(steps + 1e-6) + 1.0)).round(9).tolist()
+    raise ValueError("write a range of angles as { start = -180, stop = 175, step = 5 }")
+
+
+Angles = Annotated[list[float], BeforeValidator(_stepped), Field(min_length=1)]
+_GRID_FORMS: tuple[tuple[set[str], set[str]], ...] = (  # the keys that each needs, and those that it may have too
+    ({"columns", "rows", "step_m", "distance_m"}, set()),
+    ({"positions_m"}, set()),
+    ({"azimuth_deg"}, {"elevation_deg", "range_m"}),
+    ({"angles_deg"}, {"range_m"}),
+)
 
 
 class Grid(Table):
+    """Points before the antenna, or directions from it."""
+
     columns: Count | None = None
     rows: Count | None = None
     step_m: Positive | None = None
     distance_m: float | None = None
     positions_m: Annotated[list[Point], Field(min_length=1)] | None = None
+    azimuth_deg: Angles | None = None
+    elevation_deg: Angles | None = None
+    angles_deg: Annotated[list[Pair], Field(min_length=1)] | None = None
+    range_m: Positive | None = None
     polarisation: Annotated[list[Literal["x", "y"]], BeforeValidator(_listed), Field(min_length=1)] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        given = [value is not None for value in (self.columns, self.rows, self.step_m, self.distance_m)]
-        if any(given) if self.positions_m else not all(given):
-            raise ValueError("give either all of columns, rows, step_m and distance_m, or positions_m alone")
-        if (self.columns or 1) * (self.rows or 1) > 1_000_000:
-            raise ValueError("it has over a million positions. Use fewer columns or rows")
+        given = {key for key, value in self if value is not None} - {"polarisation"}
+        if not any(needed <= given <= needed | optional for needed, optional in _GRID_FORMS):
+            raise ValueError(
+                "give either all of columns, rows, step_m and distance_m, or positions_m alone. For angles, give "
+                "azimuth_deg and maybe elevation_deg, or angles_deg, and with either maybe range_m"
+            )
+        if (self.columns or len(self.azimuth_deg or [0])) * (self.rows or len(self.elevation_deg or [0])) > 1_000_000:
+            raise ValueError("it has over a million positions. Use fewer columns, rows or angles")
         return self
 
+    @property
+    def unit(self) -> Unit:
+        return "deg" if self.azimuth_deg or self.angles_deg else "m"
+
     def points(self) -> Real:
+        """Rows of x, y and z; or of azimuth and elevation, with the azimuth changing fastest."""
         if self.columns and self.rows and self.step_m and self.distance_m is not None:
             return probe_grid(self.columns, self.rows, self.step_m, self.distance_m)
-        return np.array(self.positions_m)
+        if self.azimuth_deg:
+            return np.stack(np.meshgrid(self.azimuth_deg, self.elevation_deg or [0.0]), axis=-1).reshape(-1, 2)
+        return np.array(self.positions_m or self.angles_deg)
 
 
 class Watch(Table):

@@ -29,7 +29,7 @@ def main():
             analyser.configure(Stimulus(tuple(range(1, 9)), (19e9,), 13.0, 500.0))
             stage.home()
             for position in twin.truth.positions_m:
-                stage.start_move(*(sim.origin_m + position[:2]))
+                stage.start_move(*(sim.origin + position[:2]))
                 while not stage.arrived():
                     pass
                 for bits in rng.integers(0, 2, (SWEEPS_AT_EACH_POSITION, twin.truth.elements)).tolist():

@@ -1,6 +1,6 @@
 """A seeded soak: `acquire` must store each planned sweep exactly once, as a fault-free run does, whatever happens.
 
-    python benchmarks/soak.py [--faults 250] [--kills 20] [--seed 0]
+    python benchmarks/soak.py [--faults 250] [--kills 20] [--seed 0] [--only NAME]
 
 The bench is simulated, with the noise off. Its instruments suffer every fault that they have, and actors die or
 hang. The command is killed, and its last segment given a torn or zero-filled tail; it is also interrupted, and runs
@@ -23,12 +23,13 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from dmacal.actors.simulators.bench import SimulatedBench
+from dmacal.actors.simulators.bench import ROTATORS, SimulatedBench
 from dmacal.actors.simulators.named import rig_tables
 from dmacal.core.base.errors import InputError
 from dmacal.core.formats.folder.plan_file import read_plan
 from dmacal.core.formats.folder.store import read_folder
-from dmacal.core.simulate.twin import make_twin
+from dmacal.core.simulate.surface import turntable_antenna
+from dmacal.core.simulate.twin import Twin, make_twin
 from dmacal.jobs.acquisition.acquire import acquire
 from dmacal.jobs.bench.simulate import write_rig
 
@@ -38,6 +39,9 @@ BENCHES = [
     {"analyser": "ena", "switch": "mini-circuits", "stage": "zaber"},
     {"analyser": "copper-mountain", "switch": "scpi", "controller": "described", "reflection": False},
     {"analyser": "meter", "switch": "scpi", "controller": "open-source-ris"},
+    {"analyser": "librevna", "switch": "scpi", "stage": "rotctld"},
+    {"analyser": "keysight", "stage": "innco"},
+    {"analyser": "keysight", "stage": "maturo"},
 ]
 STOPS = ("SIGINT", "SIGTERM", "SIGTERM to all", "full disk")
 SWEEPS_PER_EVENT = 30
@@ -72,6 +76,7 @@ class Soak:
         self.sim, self.work, self.rng = sim, work, rng
         self.rig, self.out, self.log = work / "rig.toml", work / "soaked", work / "log.txt"
         self.servers = dict(sim.servers)
+        self.turned_on = {"reset", "front_panel"} if sim.analyser.driver == "librevna" else {"reset"}  # RF, by these
         self.counts, self.reported, self.suffered, self.events = Counter(), 0, 0, []
         tables = rig_tables(sim.twin, sim) | {"watch": {"retries": 30}}
         for kind in self.servers:
@@ -169,7 +174,7 @@ class Soak:
             with segment.open("ab") as file:
                 file.write({"no": b"", "torn": batch, "zero-filled": batch + bytes(100_000)}[tail])
             self.counts["folder", f"{tail} tail"] += tail != "no"
-        elif "reset" not in self.sim.analyser.suffered[self.suffered :]:  # which turns RF on by itself
+        elif not self.turned_on & set(self.sim.analyser.suffered[self.suffered :]):
             safe = not self.sim.rf_on and not self.sim.moving
             require(safe, f"after {ending}, RF is on or the stage moves:\n{self.log.read_text()[-3000:]}")
         try:
@@ -185,6 +190,9 @@ def soak(work, *, faults, kills, stops=STOPS, hangs=4, bench=BENCHES[0], seed=0)
     """Soak one bench. Returns the count of each event, and of the sweeps."""
     side = int(np.sqrt(2 * (faults + kills + 20)))  # a position, and so a batch, has about 15 sweeps
     twin = make_twin(feeds=3, elements=14, grid=(side, side), snr_r_db=np.inf, snr_t_db=np.inf)
+    if bench.get("stage") in ROTATORS:
+        angles_deg = np.stack(np.meshgrid(np.linspace(-175, 175, side), np.linspace(-60, 60, side)), -1).reshape(-1, 2)
+        twin = Twin(turntable_antenna(feeds=3, elements=14, angles_deg=angles_deg.round()))
     positions = twin.truth.positions
     with SimulatedBench(twin, **bench) as sim:
         run = Soak(sim, work, np.random.default_rng(seed))
@@ -201,7 +209,10 @@ def soak(work, *, faults, kills, stops=STOPS, hangs=4, bench=BENCHES[0], seed=0)
     require(not run.events, f"the plan ended before {len(run.events)} events")
     require(np.array_equal(soaked.sweeps, np.arange(len(plan))), "a sweep is missing, or stored twice")
     require(soaked.digest() == calm.digest(), "the sweeps differ from those of the fault-free run")
-    require(np.nanmax(abs(errors)) < 1e-9, "the sweeps are not the antenna's")
+    rounding = 1e-6 if bench["analyser"] == "librevna" else 1e-9  # it sends six digits
+    require(np.nanmax(abs(errors)) < rounding, "the sweeps are not the antenna's")
+    if bench.get("stage") in ROTATORS:
+        require(max(map(abs, sim.stage.started_from)) <= 175.5, "the turntable went beyond its grid")
     return +run.counts, len(plan)
 
 
@@ -209,10 +220,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     for name, default in (("faults", 250), ("kills", 20), ("seed", 0)):
         parser.add_argument(f"--{name}", type=int, default=default)
+    parser.add_argument("--only", action="append", help="soak only the benches that have this driver")
     options = parser.parse_args()
-    share = {"faults": -(-options.faults // len(BENCHES)), "kills": -(-options.kills // len(BENCHES))}
+    benches = [bench for bench in BENCHES if not options.only or set(options.only) & set(bench.values())]
+    share = {"faults": -(-options.faults // len(benches)), "kills": -(-options.kills // len(benches))}
     counts = Counter()
-    for index, bench in enumerate(BENCHES):
+    for index, bench in enumerate(benches):
         with tempfile.TemporaryDirectory() as work:
             events, sweeps = soak(Path(work), **share, bench=bench, seed=[options.seed, index])
         names = ", ".join(f"{key} {value}" for key, value in bench.items())

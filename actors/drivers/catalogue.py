@@ -29,6 +29,9 @@ BUILT_IN: dict[str, dict[str, str]] = {
         "grbl": "dmacal.actors.drivers.grbl:Grbl",
         "newport": "dmacal.actors.drivers.newport:Newport",
         "zaber": "dmacal.actors.drivers.zaber:Zaber",
+        "rotctld": "dmacal.actors.drivers.rotctld:Rotctld",
+        "innco": "dmacal.actors.drivers.innco:Innco",
+        "maturo": "dmacal.actors.drivers.innco:Maturo",
     },
     "controller": {
         "shift-register": "dmacal.actors.drivers.shift_register:ShiftRegister",

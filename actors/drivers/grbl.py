@@ -7,8 +7,8 @@ from pydantic import validate_call
 
 from dmacal.actors.drivers.base.driver import Address, Count, NoReply, Positive, number
 from dmacal.actors.drivers.base.grbl_dialects import GRBL_SETTINGS, fluidnc_machine, grbl_machine
+from dmacal.actors.drivers.base.positioner import WAIT_S, Point, Positioner
 from dmacal.actors.drivers.base.serial_link import BOOT_S, SerialLink
-from dmacal.actors.drivers.base.two_axes import WAIT_S, Point, TwoAxes
 from dmacal.actors.drivers.protocols import InstrumentError, InstrumentRefusal
 
 _RESET = "\x18"
@@ -26,7 +26,7 @@ _ALARMS = {
 }
 
 
-class Grbl(TwoAxes):
+class Grbl(Positioner):
     @validate_call
     def __init__(
         self,
@@ -40,7 +40,7 @@ class Grbl(TwoAxes):
         boot_s: Positive = BOOT_S,
     ) -> None:
         link = SerialLink(port, baud=baud, timeout_s=timeout_s)
-        super().__init__(f"GRBL stage at {port}", link, tolerance_m=tolerance_m, motion_timeout_s=motion_timeout_s)
+        super().__init__(f"GRBL stage at {port}", link, tolerance=tolerance_m, motion_timeout_s=motion_timeout_s)
         self._speed_m_s, self._boot_s = speed_m_s, boot_s
         self._unit_m = 1e-3
         self._offset: Point | None = None  # of the work coordinates, which only some reports state
@@ -62,8 +62,8 @@ class Grbl(TwoAxes):
             raise InstrumentError("its list of settings is incomplete")
         self._unit_m = 0.0254 if machine.inches else 1e-3
         step_m = 1e-3 / max(machine.steps_per_mm, 1.0)
-        self._tolerance_m = max(self._tolerance_m, 0.5 * step_m + 3e-6)  # it can stand only on whole steps
-        self._travel_m = [(1e-3 * low, 1e-3 * high) for low, high in machine.travel_mm]
+        self._tolerance = max(self._tolerance, 0.5 * step_m + 3e-6)  # it can stand only on whole steps
+        self._travel = [(1e-3 * low, 1e-3 * high) for low, high in machine.travel_mm]
         version = re.search(r"\[VER:([^\]]*?):?\]", build)
         return f"Grbl {version[1]}" if version else "Grbl"
 

@@ -5,8 +5,8 @@ import re
 from pydantic import validate_call
 
 from dmacal.actors.drivers.base.driver import Address, Count, Positive, number, wait_until
+from dmacal.actors.drivers.base.positioner import WAIT_S, Point, Positioner
 from dmacal.actors.drivers.base.serial_link import SerialLink
-from dmacal.actors.drivers.base.two_axes import WAIT_S, Point, TwoAxes
 from dmacal.actors.drivers.protocols import InstrumentError, InstrumentRefusal
 
 _UNITS_M = {2: 1e-3, 3: 1e-6, 4: 0.0254, 5: 0.0254e-3, 6: 0.0254e-6}
@@ -15,7 +15,7 @@ _ENTRY = re.compile(r"(\d+), *\d+, *(.*)")
 _FOR_GOOD = {1, 6, 7, 8}  # an axis's errors that a retry cannot cure: out of range, software limits, no stage
 
 
-class Newport(TwoAxes):
+class Newport(Positioner):
     @validate_call
     def __init__(
         self,
@@ -35,7 +35,7 @@ class Newport(TwoAxes):
         if not 1 <= home_mode <= 6:  # mode 0 goes to the count's zero, which a reset moves
             raise ValueError("`home_mode` must be from 1 to 6")
         link = SerialLink(port, baud=baud or _BAUDS[0], timeout_s=timeout_s, ending="\r", rtscts=rtscts)
-        super().__init__(f"Newport stage at {port}", link, tolerance_m=tolerance_m, motion_timeout_s=motion_timeout_s)
+        super().__init__(f"Newport stage at {port}", link, tolerance=tolerance_m, motion_timeout_s=motion_timeout_s)
         self._axes, self._home_mode, self._speed_m_s = axes, home_mode, speed_m_s
         self._units_m: dict[int, float] = {}
         self._bauds = [link.baud] if baud or link.is_socket else list(_BAUDS)
@@ -60,7 +60,7 @@ class Newport(TwoAxes):
         while self._pop_error(deadline, noisy=True)[0]:
             pass
         self._units_m = {axis: self._unit_m(axis) for axis in self._axes}
-        self._travel_m = [
+        self._travel = [
             (unit * self._ask(f"{axis}SL?"), unit * self._ask(f"{axis}SR?")) for axis, unit in self._units_m.items()
         ]
         self._halt()

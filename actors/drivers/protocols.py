@@ -111,7 +111,11 @@ class Switch(Instrument, Protocol):
 
 @runtime_checkable
 class Stage(Instrument, Protocol):
-    """Coordinates are the stage's own, in metres."""
+    """Coordinates are the stage's own, in metres.
+
+    A rotary one has the attribute `unit = "deg"`. In place of x and y, its `start_move` takes and its `position` gives
+    the azimuth and, if it has a second axis, the elevation. They must count on past a whole turn, as a cable does.
+    """
 
     def home(self) -> None:
         """Find the reference position."""

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pydantic import validate_call
 
 from dmacal.actors.drivers.base.driver import Address, Count, Positive, number, wait_until
+from dmacal.actors.drivers.base.positioner import WAIT_S, Point, Positioner
 from dmacal.actors.drivers.base.serial_link import SerialLink
-from dmacal.actors.drivers.base.two_axes import WAIT_S, Point, TwoAxes
 from dmacal.actors.drivers.protocols import InstrumentError, InstrumentRefusal
 
 Axis = tuple[int, int]  # device, and axis of that device
@@ -39,7 +39,7 @@ class _Reply:
     data: str
 
 
-class Zaber(TwoAxes):
+class Zaber(Positioner):
     @validate_call
     def __init__(
         self,
@@ -61,7 +61,7 @@ class Zaber(TwoAxes):
             raise ValueError(f"`microstep_m` is {max(sizes):g}. Give it in metres: 0.5 µm is 0.5e-6")
         link = SerialLink(port, baud=baud, timeout_s=timeout_s)
         tolerance_m = max(tolerance_m, *sizes)
-        super().__init__(f"Zaber stage at {port}", link, tolerance_m=tolerance_m, motion_timeout_s=motion_timeout_s)
+        super().__init__(f"Zaber stage at {port}", link, tolerance=tolerance_m, motion_timeout_s=motion_timeout_s)
         self._steps_m: dict[Axis, float] = dict(zip((x, y), sizes, strict=True))
         self._lengths_m = length_m if isinstance(length_m, tuple | None) else (length_m, length_m)
         self.unconfirmed = ""
@@ -70,7 +70,7 @@ class Zaber(TwoAxes):
     def _greet(self) -> str:
         self._link.send("")  # ends half a command that an earlier program may have left
         self._halt()
-        self._travel_m = [
+        self._travel = [
             (step * self._get(axis, "limit.min"), step * self._get(axis, "limit.max"))
             for axis, step in self._steps_m.items()
         ]
@@ -80,7 +80,7 @@ class Zaber(TwoAxes):
 
     def _check_microsteps(self) -> None:
         """A stage knows its travel only in microsteps, so its true length is the one check of their size."""
-        x, y = spans = [high - low for low, high in self._travel_m]
+        x, y = spans = [high - low for low, high in self._travel]
         if self._lengths_m is None:
             self.unconfirmed = (
                 f"`microstep_m` makes its travel {x:.4g} by {y:.4g} m. Give `length_m` to have that checked"

@@ -6,9 +6,10 @@ from functools import lru_cache
 import numpy as np
 
 from dmacal.core.base.arrays import Complex, Real, complex_noise
+from dmacal.core.model.probes import wrapped_deg
 from dmacal.core.simulate.twin import Twin
 
-# The latched outputs; and if the probe moves, its x and y, and the polarisation at each of its ports.
+# The latched outputs; and if the probe moves, its x and y or its two angles, and the polarisation at each of its ports.
 Probe = tuple[float, float, tuple[str | None, ...]]
 State = tuple[bytes | None, Probe | None]
 
@@ -16,6 +17,7 @@ _PROBE_REFLECTION = 0.12 - 0.07j
 _OPEN_REFLECTION = 0.97 - 0.1j
 _LEAKAGE = 1e-12  # between any two ports: a real analyser never reads an exact 0
 _ON_GRID_M = 5e-5  # the twin knows the field only at its positions; farther from one than this, the field is wrong
+_METRES_PER_DEG = 1e-3  # at the rim of a small antenna
 
 
 class WiredAntenna:
@@ -80,12 +82,15 @@ class WiredAntenna:
         return np.concatenate(r), np.concatenate(t)
 
     def _at_probe(self, t: Complex, probe: Probe, way: str | None) -> Complex:
-        positions_m = self._twin.truth.positions_m
-        if positions_m is None or not t.shape[1]:  # nowhere to be: the first position, or nothing to receive
+        truth = self._twin.truth
+        if truth.angles_deg is not None:
+            distance = np.linalg.norm(wrapped_deg(truth.angles_deg - probe[:2]), axis=1) * _METRES_PER_DEG
+        elif truth.positions_m is not None and t.shape[1]:
+            distance = np.linalg.norm(truth.positions_m[:, :2] - probe[:2], axis=1)
+        else:  # nowhere to be: the first position, or nothing to receive
             return t[:, :1] if t.shape[1] else np.zeros((len(t), 1, self._feeds), dtype=complex)
-        distance = np.hypot(positions_m[:, 0] - probe[0], positions_m[:, 1] - probe[1])
         if way is not None:
-            distance[self._twin.truth.polarisation != way] = np.inf
+            distance[truth.polarisation != way] = np.inf
         nearest = int(distance.argmin())
         row = t[:, nearest : nearest + 1]
         return row if distance[nearest] <= _ON_GRID_M else row * np.exp((-50 - 400j) * distance[nearest])

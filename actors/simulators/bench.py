@@ -20,8 +20,9 @@ from dmacal.actors.simulators.meters import PowerMeterServer
 from dmacal.actors.simulators.routing import Route, Routed, cal_set_of
 from dmacal.actors.simulators.server import Server
 from dmacal.actors.simulators.stages.grbl import GrblServer
-from dmacal.actors.simulators.stages.motion import StageServer, Travel
+from dmacal.actors.simulators.stages.motion import StageServer
 from dmacal.actors.simulators.stages.newport import NewportServer
+from dmacal.actors.simulators.stages.rotators import InncoServer, MaturoServer, RotatorServer, RotctldServer
 from dmacal.actors.simulators.stages.zaber import ZaberServer
 from dmacal.actors.simulators.switches import MiniCircuitsServer, ScpiSwitchServer, SwitchServer
 from dmacal.core.base.errors import InputError
@@ -36,6 +37,7 @@ ANALYSERS: dict[str, type[AnalyserServer]] = {
     "copper-mountain": CopperMountainServer,
 }
 STAGES: dict[str, type[StageServer]] = {"grbl": GrblServer, "newport": NewportServer, "zaber": ZaberServer}
+ROTATORS: dict[str, type[RotatorServer]] = {"rotctld": RotctldServer, "innco": InncoServer, "maturo": MaturoServer}
 METER, BY_HAND = "meter", "by hand"  # in place of an analyser's name, and of a switch's
 
 # Each is made from the number of outputs or of throws, and `real_time`.
@@ -57,8 +59,9 @@ class SimulatedBench:
 
     The feeds are on ports 1 to F and the probe from F + 1 on; with no stage, each position has a fixed receiver there.
     Each element's state is on consecutive outputs, least significant bit first. The twin's position (x, y) is at the
-    stage's coordinates `origin_m + (x, y)`. Drift follows `busy_s`, so that a run can be repeated; the noise
-    follows `seed` and `restart`.
+    stage's coordinates `origin + (x, y)`, and its angles likewise.
+
+    Drift follows `busy_s`, so that a run can be repeated; the noise follows `seed` and `restart`.
 
     With a `switch`, the instrument has two ports, and each has a switch whose position is the port that it reaches.
     By hand, `cables` says that instead. A twin with two polarisations has a probe with a port for each, or if `turned`
@@ -83,10 +86,9 @@ class SimulatedBench:
         truth = twin.truth
         self.twin, self.reflection = twin, reflection and analyser != METER
         self.stage: StageServer | None = None
-        self.origin_m = (0.0, 0.0)
-        self.travel_m: Travel = ((0.0, 0.0), (0.0, 0.0))
+        self.origin = (0.0, 0.0)
         if stage is not None:
-            self._add_stage(_choose("stage", stage, STAGES), real_time)
+            self._add_stage(stage, real_time)
         ways = (None,) if truth.polarisation is None else tuple(dict.fromkeys(truth.polarisation.tolist()))
         self.polarisations: tuple[str | None, ...] = ways[:1] if turned else ways
         self.probes = len(self.polarisations) if self.stage else truth.positions
@@ -109,14 +111,18 @@ class SimulatedBench:
         self.analyser = self._receiver(analyser, device, real_time)
         self._running = ExitStack()
 
-    def _add_stage(self, kind: type[StageServer], real_time: bool) -> None:
-        positions_m = self.twin.truth.positions_m
+    def _add_stage(self, name: str, real_time: bool) -> None:
+        positions_m, angles_deg = self.twin.truth.positions_m, self.twin.truth.angles_deg
+        if angles_deg is not None:
+            self.stage = _choose("rotary stage", name, ROTATORS)(
+                axes=1 + bool(angles_deg[:, 1].any()), real_time=real_time
+            )
+            return
         grid = np.zeros((1, 2)) if positions_m is None else positions_m[:, :2]
         width, height = np.round(np.ptp(grid, axis=0) + 2 * _MARGIN_M, 3).tolist()
-        self.stage = kind(size_m=(width, height), real_time=real_time)
-        self.travel_m = self.stage.travel_m
-        x, y = np.round(np.mean(self.travel_m, axis=1) - (grid.min(axis=0) + grid.max(axis=0)) / 2, 4).tolist()
-        self.origin_m = (x, y)
+        self.stage = _choose("stage", name, STAGES)(size=(width, height), real_time=real_time)
+        x, y = np.round(np.mean(self.stage.travel, axis=1) - (grid.min(axis=0) + grid.max(axis=0)) / 2, 4).tolist()
+        self.origin = (x, y)
 
     def _receiver(
         self, name: str, device: Device, real_time: bool
@@ -164,8 +170,8 @@ class SimulatedBench:
 
     def _probe(self) -> Probe:
         assert self.stage is not None
-        x, y = self.stage.position_m
-        return x - self.origin_m[0], y - self.origin_m[1], self.polarisations
+        x, y = self.stage.position
+        return x - self.origin[0], y - self.origin[1], self.polarisations
 
     def _route(self) -> Route:
         route = self.switch.positions if self.switch else self.cables or ()

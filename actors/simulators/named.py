@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dmacal.actors.axes import AXES
 from dmacal.actors.rig import VERSION
 from dmacal.actors.simulators.bench import METER, SimulatedBench
 from dmacal.actors.simulators.routing import cal_set_of
@@ -14,7 +15,7 @@ from dmacal.core.base.arrays import Real
 from dmacal.core.base.errors import InputError
 from dmacal.core.model.model import Model
 from dmacal.core.plans.grid import probe_grid
-from dmacal.core.simulate.surface import surface_antenna
+from dmacal.core.simulate.surface import surface_antenna, turntable_antenna
 from dmacal.core.simulate.twin import Twin, make_twin
 
 
@@ -48,6 +49,14 @@ BENCHES = {
         lambda seed: surface_antenna(rows=16, columns=16, horns=True, seed=seed),
         {"analyser": METER, "stage": None, "controller": "open-source-ris"},
         {"antenna": {"elements": 16}, "controller": {"groups": {"rows": 16, "columns": 16, "by": "columns"}}},
+    ),
+    "turntable": NamedBench(
+        3,
+        21,
+        lambda seed: turntable_antenna(
+            feeds=3, elements=21, angles_deg=np.c_[-180.0:180:5, np.zeros(72)], polarisation=np.full(72, "y"), seed=seed
+        ),
+        {"analyser": "rohde-schwarz", "stage": "rotctld"},
     ),
 }
 
@@ -85,14 +94,21 @@ def rig_tables(twin: Twin, sim: SimulatedBench, stated: Mapping[str, dict[str, A
             {"ports": list(route), "switch": list(route), "cal_set": cal_set_of(route) if kind == "analyser" else None}
             for route in sim.routes
         ]
-    if sim.stage:
-        (travel_x, travel_y), origin = np.asarray(sim.travel_m).tolist(), np.asarray(sim.origin_m).tolist()
-        tables["stage"] |= {"travel_x_m": travel_x, "travel_y_m": travel_y, "origin_m": origin}
+    if stage := sim.stage:
+        names = AXES[stage.unit][: stage.axes]
+        for axis, travel in zip(names, np.asarray(stage.travel).tolist(), strict=False):
+            tables["stage"][f"travel_{axis}_{stage.unit}"] = travel
+        tables["stage"][f"origin_{stage.unit}"] = list(sim.origin[: stage.axes])
+    ways = [] if truth.polarisation is None else truth.polarisation.tolist()
+    ways = list(dict.fromkeys(ways)) if sim.stage else ways
+    stops = truth.positions // max(1, len(ways)) if sim.stage else truth.positions
     if truth.positions_m is not None:
-        ways = [] if truth.polarisation is None else truth.polarisation.tolist()
-        ways = list(dict.fromkeys(ways)) if sim.stage else ways
-        stops = truth.positions // max(1, len(ways)) if sim.stage else truth.positions
         tables["grid"] = _grid_table(truth.positions_m[:stops]) | {"polarisation": ways or None}
+    elif truth.angles_deg is not None:
+        tables["grid"] = _angles_table(truth.angles_deg[:stops]) | {
+            "range_m": truth.range_m,
+            "polarisation": ways or None,
+        }
     for name, keys in (stated or {}).items():
         tables[name] = tables.get(name, {}) | keys
     return tables
@@ -112,3 +128,7 @@ def _grid_table(positions_m: Real) -> dict[str, Any]:
     grid = {"columns": len(xs), "rows": len(ys), "step_m": step_m, "distance_m": float(positions_m[0, 2])}
     regular = np.array_equal(probe_grid(len(xs), len(ys), step_m, grid["distance_m"]), positions_m)
     return grid if regular else {"positions_m": positions_m.tolist()}
+
+
+def _angles_table(angles_deg: Real) -> dict[str, Any]:
+    return {"angles_deg": angles_deg.tolist()} if angles_deg[:, 1].any() else {"azimuth_deg": angles_deg[:, 0].tolist()}

@@ -42,6 +42,8 @@ def new_manifest(rig: Rig, plan: Plan, recipe: dict[str, Any]) -> Manifest:
         positions=rig.positions,
         frequency_hz=list(rig.receiver.frequency_hz),
         positions_m=None if rig.positions_m is None else rig.positions_m.tolist(),
+        angles_deg=None if rig.angles_deg is None else rig.angles_deg.tolist(),
+        range_m=rig.range_m,
         phase=rig.coverage.phase,
         polarisation=None if rig.polarisation is None else rig.polarisation.tolist(),
         paths=len(rig.signal_paths),

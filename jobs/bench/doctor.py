@@ -170,7 +170,7 @@ def _time_moves(supervisor: Supervisor) -> tuple[float, float | None]:
         supervisor.retrying(lambda: visit(position))
         return time.monotonic() - began
 
-    targets = supervisor.rig.targets_m
+    targets = supervisor.rig.targets
     start_s = timed(0)
     if len(targets) == 1:
         return start_s, None

@@ -7,7 +7,7 @@ from dmacal.core.base.errors import InputError
 from dmacal.core.base.files import PathLike, atomic_write
 from dmacal.core.formats.outputs import output_path
 
-BENCHES = ("reference", "switched", "cables", "surface", "power")
+BENCHES = ("reference", "switched", "cables", "surface", "power", "turntable")
 
 
 def init(out: PathLike = "rig.toml", *, bench: str = "reference", force: bool = False) -> Path:

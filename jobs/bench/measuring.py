@@ -13,6 +13,7 @@ from dmacal.core.base.errors import DmacalError, InputError, numbered
 from dmacal.core.base.files import PathLike
 from dmacal.core.data.measurements import Measurements, roles_of
 from dmacal.core.formats.folder.store import read_folder
+from dmacal.core.model.probes import probe_geometry
 from dmacal.core.plans.order import NO_POSITION, Block, joined
 from dmacal.core.plans.plan import random_configs
 from dmacal.jobs.bench import person
@@ -230,14 +231,13 @@ def as_measurements(
         t_position=probe * rig.stops + stop[t_row],
         positions=rig.positions,
         frequency_hz=rig.frequency_hz,
-        positions_m=rig.positions_m,
         time_s=time_s,
         source="the simulated bench" if rig.simulated else "the bench",
         simulated=rig.simulated,
         phase=rig.coverage.phase,
-        polarisation=rig.polarisation,
         elements_m=rig.antenna.points(),
         aperture_m=tuple(rig.antenna.aperture_m or ()) or None,
+        **probe_geometry(rig),
     )
 
 

@@ -5,12 +5,15 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
+from dmacal.actors.axes import place_text
 from dmacal.actors.rig import Rig
+from dmacal.core.base.arrays import Real
 from dmacal.core.base.errors import InputError
 from dmacal.core.base.files import PathLike
 from dmacal.core.base.frequencies import find_frequency
 from dmacal.core.beamform.positions import SAME_POINT_M, metres
 from dmacal.core.model.model import Model
+from dmacal.core.model.probes import SAME_ANGLE_DEG, Probed, wrapped_deg
 from dmacal.jobs.base.console import warn
 from dmacal.jobs.bench.session import open_rig
 
@@ -61,28 +64,39 @@ def frequency_of(model: Model, frequency_hz: float | None) -> float:
 
 def rig_positions(rig: Rig, model: Model, positions: Sequence[int]) -> list[int]:
     """The rig's indices of the model's positions: by their coordinates where both have them, else by number."""
-    points = rig.positions_m
-    if points is None or model.positions_m is None:
+    ours, theirs = _places(rig), _places(model)
+    if ours is None or theirs is None:
         if positions and rig.positions != model.positions:
             raise InputError(
                 f"The model has {model.positions} positions and {_name(rig)} has {rig.positions}, and without "
                 "coordinates they cannot be matched. Use the rig that the model was calibrated on."
             )
         return list(positions)
-    found = []
+    angular, found = model.angles_deg is not None, []
+    moved = rig.range_m and model.range_m and abs(rig.range_m - model.range_m) > SAME_POINT_M
+    if positions and (moved or ours.shape[1] != theirs.shape[1]):
+        raise InputError(
+            f"The model was scanned on another kind of stage than that of {_name(rig)}, or at another range. Use the "
+            "rig that the model was calibrated on."
+        )
     for position in positions:
-        distance = np.linalg.norm(points - model.positions_m[position], axis=1)
+        place, offsets = theirs[position], ours - theirs[position]
+        distance = np.linalg.norm(wrapped_deg(offsets) if angular else offsets, axis=1)
         if rig.polarisation is not None and model.polarisation is not None:
             distance[rig.polarisation != model.polarisation[position]] = np.inf
-        if distance.min() > SAME_POINT_M:
+        if not len(same := np.flatnonzero(distance <= (SAME_ANGLE_DEG if angular else SAME_POINT_M))):
+            where = place_text(place, "deg") if angular else metres(place)
             raise InputError(
-                f"The model's position {position + 1}, at {metres(model.positions_m[position])}, is not on the grid of "
-                f"{_name(rig)}. Give the rig the [grid], with its polarisation, that the model was calibrated on."
+                f"The model's position {position + 1}, at {where}, is not on the grid of {_name(rig)}. Give the rig "
+                "the [grid], with its polarisation, that the model was calibrated on."
             )
         # Fixed antennas may share a point, as two polarisations do.
-        same = position < len(points) and distance[position] <= SAME_POINT_M
-        found.append(position if same else int(np.argmin(distance)))
+        found.append(position if position in same else int(np.argmin(distance)))
     return found
+
+
+def _places(of: Probed) -> Real | None:
+    return of.positions_m if of.angles_deg is None else of.angles_deg
 
 
 def mention_mixed(rig: Rig, model: Model) -> None:

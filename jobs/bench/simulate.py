@@ -10,7 +10,7 @@ import numpy as np
 
 from dmacal.actors.drivers.catalogue import BUILT_IN
 from dmacal.actors.rig_file import parse_rig, rig_text
-from dmacal.actors.simulators.bench import SimulatedBench
+from dmacal.actors.simulators.bench import STAGES, SimulatedBench
 from dmacal.actors.simulators.named import bench_named, rig_tables
 from dmacal.core.base.arrays import Real
 from dmacal.core.base.errors import InputError
@@ -64,9 +64,9 @@ def simulate(
     usual = antenna == (7, 96, 2, (11, 11), None, None)
     if named.instruments and not (usual and (analyser, stage) == ("keysight", "grbl")):
         raise InputError(f"--bench {bench} has its own antenna and instruments. Leave out the options that set those.")
-    for kind, name in instruments.items():
-        if name is not None and name not in BUILT_IN[kind]:
-            raise InputError(f"There is no simulated {kind} {name!r}. Choose from {', '.join(BUILT_IN[kind])}.")
+    for kind, name, known in (("analyser", analyser, BUILT_IN["analyser"]), ("stage", stage, STAGES)):
+        if name is not None and name not in known:
+            raise InputError(f"There is no simulated {kind} {name!r} for this antenna. Choose from {', '.join(known)}.")
     if not (min(snr_r_db, snr_t_db) > -100 and np.isfinite(drift_deg_per_hour)) or np.isnan(snr_r_db + snr_t_db):
         raise InputError("The noise and the drift must be numbers, such as --snr-r-db 50; inf turns the noise off.")
     path = None if out is None else output_path(out, force=force, inputs=[touchstone])
@@ -121,7 +121,7 @@ def simulated_rig(
     twin: Twin, path: PathLike | None, stated: Mapping[str, dict[str, Any]] | None = None, **instruments: Any
 ) -> Iterator[SimulatedBench]:
     """Serve a twin, and write its rig file. A twin whose positions have no coordinates gets no stage."""
-    if twin.truth.positions_m is None:
+    if twin.truth.positions_m is None and twin.truth.angles_deg is None:
         instruments["stage"] = None
     with SimulatedBench(twin, **instruments) as sim:
         if path is not None:

@@ -45,7 +45,7 @@ class Supervisor:
         self.actors: dict[Kind, Remote] = {}
         self.position: int | None = None  # where the stage is known to rest
         self._specs = {kind: DriverSpec.of(rig, kind).portable() for kind in rig.instruments}
-        self._targets = rig.targets_m
+        self._targets = rig.targets
         self._wanted = list(rig.instruments)
         self._ready: set[Kind] = set()
         self._unsafe: set[Kind] = set()
@@ -142,9 +142,9 @@ class Supervisor:
             time.sleep(min(_FIRST_PAUSE_S * 2 ** (self._failures - 2), _LONGEST_PAUSE_S))
 
     def home(self) -> None:
-        if not self._homed:
+        if self.rig.stage and not self._homed:
             self._unsafe.add("stage")
-            self.actors["stage"].call("home")
+            self.actors["stage"].call("home", self.rig.stage.axes)
             self._homed = True
 
     def move(self, position: int) -> None:
@@ -164,11 +164,10 @@ class Supervisor:
     def verify_position(self) -> None:
         """Raise unless the stage has stayed where it was sent."""
         if self.rig.stage and self.position is not None:
-            self.actors["stage"].call("verify_position", self._target(self.position), self.rig.stage.tolerance_m)
+            self.actors["stage"].call("verify_position", self._target(self.position))
 
-    def _target(self, position: int) -> tuple[float, float]:
-        x, y = self._targets[position]
-        return float(x), float(y)
+    def _target(self, position: int) -> tuple[float, ...]:
+        return tuple(self._targets[position].tolist())
 
     def select(self, path: int) -> None:
         """Set the switch and the calibration of a path. What it needs of a person is the caller's business."""

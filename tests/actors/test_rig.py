@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from dmacal.actors.driver_spec import DriverSpec
-from dmacal.actors.rig_file import read_rig, rig_text
+from dmacal.actors.rig_file import parse_rig, read_rig, rig_text
 from dmacal.core.base.errors import InputError
 
 TEMPLATE = files("dmacal.actors.templates").joinpath("reference.toml").read_text()
@@ -32,7 +32,7 @@ def edited(tmp_path):
 def test_the_template_describes_the_reference_bench(edited):
     rig = edited()
     assert (rig.feeds, rig.elements, rig.states, rig.positions, rig.simulated) == (7, 96, 2, 121, False)
-    assert rig.targets_m[[0, 1, -1]].tolist() == [[-0.25, -0.25], [-0.23, -0.25], [-0.05, -0.05]]
+    assert rig.targets[[0, 1, -1]].tolist() == [[-0.25, -0.25], [-0.23, -0.25], [-0.05, -0.05]]
 
 
 def test_the_sample_of_format_1_opens():
@@ -79,7 +79,7 @@ def test_editors_encodings_read_alike(tmp_path, edited, encoding, ending):
         ("# wiring = [3, 1, 2]", f"wiring = {[[1, 2], *range(3, 98)]}", "for element 1"),
         ("# inverted = [1, 2]", "inverted = [97]", "output 97"),
         ("rows = 11", "", "either all of"),
-        ("version = 2", "version = 3", "Upgrade"),
+        ("version = 3", "version = 4", "Upgrade"),
     ],
 )
 def test_a_mistake_is_named(edited, old, new, message):
@@ -138,3 +138,42 @@ def test_a_windows_path_in_double_quotes_is_explained(edited, path):
         edited('# cal_set = "my calibration"', f'cal_set = "{path}"')
     for written in (f"'{path}'", json.dumps(path)):
         assert edited('# cal_set = "my calibration"', f"cal_set = {written}").analyser.settings["cal_set"] == path
+
+
+TURNING = (Path(__file__).parents[1] / "samples" / "rig-3.toml").read_text()
+
+
+def test_the_sample_of_format_3_takes_each_angle_on_the_turn_that_its_travel_has():
+    rig = read_rig(Path(__file__).parents[1] / "samples" / "rig-3.toml")
+    assert (rig.positions, rig.positions_m, rig.range_m, rig.stimulus.wanted) == (16, None, 3, ((1, 1), (2, 1)))
+    assert rig.angles_deg[[0, 3, 4, 8]].tolist() == [[-180, 0], [90, 0], [-180, 30], [-180, 0]]
+    assert rig.targets.tolist() == [[azimuth, tilt] for tilt in (10, -20) for azimuth in (270, 0, 90, 180)]
+    assert "along the elevation" in rig.signal_paths[1].by_hand[0]
+    assert parse_rig(rig.model_dump(mode="json", exclude_none=True), "").essentials() == rig.essentials()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("[0, 355]", "[0, 260]", r"position 1, 5 .* azimuth = -90 deg, beyond stage.travel_azimuth_deg = \[0, 260\]"),
+        ("[0, 355]", "[355, 0]", "lower limit first"),
+        ("travel_azimuth_deg = [0, 355]", "", "or for a rotary stage, travel_azimuth_deg"),
+        ("tolerance_deg = 0.3", "tolerance_m = 0.3", "tolerance_m is not for a stage whose travel is in deg"),
+        ("[90, 10]", "90", "one angle for each axis"),
+        ("travel_elevation_deg = [-30, 60]\norigin_deg = [90, 10]", "", "several elevations"),
+        ("step = 90", "step = -90", "range of angles"),
+        ("step = 90", "step = 0", "range of angles"),
+        ("step = 90", "points = 4", "range of angles"),
+        ("range_m = 3", "distance_m = 3", "For angles, give"),
+        (TURNING[TURNING.index("azimuth_deg = {") : TURNING.index("polar")], "positions_m = [[0, 0, 1]]\n", "in m"),
+        ('"innco"', '"linear:Stage"', "counts in m, and the travel is in deg"),
+    ],
+)
+def test_a_mistake_about_angles_is_named(tmp_path, monkeypatch, old, new, message):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    methods = " = ".join(["connect", "close", "home", "start_move", "arrived", "position", "stop"])
+    (tmp_path / "linear.py").write_text(f"class Stage:\n    def __init__(self, **settings): pass\n    {methods} = id\n")
+    assert old in TURNING
+    (tmp_path / "rig.toml").write_text(TURNING.replace(old, new))
+    with pytest.raises(InputError, match=message):
+        read_rig(tmp_path / "rig.toml")

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from dmacal.actors.drivers.base.driver import number
-from dmacal.actors.drivers.base.two_axes import Point
 from dmacal.actors.drivers.protocols import InstrumentRefusal
 
 GRBL_SETTINGS = {13, 22, 23, 100, 101, 130, 131}  # those without which `grbl_machine` cannot do
@@ -15,7 +14,7 @@ GRBL_SETTINGS = {13, 22, 23, 100, 101, 130, 131}  # those without which `grbl_ma
 class Machine:
     inches: bool
     steps_per_mm: float  # of the coarser axis
-    travel_mm: list[Point]
+    travel_mm: list[tuple[float, float]]
 
 
 def grbl_machine(settings: Mapping[int, float], build: str) -> Machine:

@@ -19,10 +19,10 @@ class FluidNcServer(GrblServer):
             self._say("[MSG:INFO: FluidNC v3.7.8]", "[MSG:INFO: Connecting to STA SSID:lab]")
         super()._opened()
 
-    def _lowest_m(self, size_m: float) -> float:
+    def _lowest(self, size: float) -> float:
         return 1e-3 * self._mpos_mm
 
-    def _home_m(self, axis: int) -> float:
+    def _home(self, axis: int) -> float:
         return 1e-3 * self._mpos_mm
 
     def _system(self, line: str) -> list[str]:

@@ -37,7 +37,7 @@ class GrblServer(StageServer):
         self._stored |= {100: 250.0, 101: 250.0, **(stored or {})}
         self._origin_at_switch = origin_at_switch
         super().__init__(**options)
-        self._stored |= {130 + axis: 1e3 * (high - low) for axis, (low, high) in enumerate(self.travel_m)}
+        self._stored |= {130 + axis: 1e3 * (high - low) for axis, (low, high) in enumerate(self.travel)}
         self._work_offset_mm, self._resets_on_open = work_offset_mm, resets_on_open
         self._loader, self._false_idle = BootLoader(boot_s, mega), false_idle
         self.emergency_stops = 0  # resets that came in mid-move
@@ -53,11 +53,11 @@ class GrblServer(StageServer):
     def settings(self) -> dict[str, Any]:
         return super().settings | ({} if self._resets_on_open else {"boot_s": 0.01})
 
-    def _lowest_m(self, size_m: float) -> float:
-        return 0.0 if self._origin_at_switch and self._stored[23] else -size_m
+    def _lowest(self, size: float) -> float:
+        return 0.0 if self._origin_at_switch and self._stored[23] else -size
 
-    def _home_m(self, axis: int) -> float:
-        low, high = self.travel_m[axis]
+    def _home(self, axis: int) -> float:
+        low, high = self.travel[axis]
         pull_off = 0.0 if self._origin_at_switch else _PULL_OFF_M
         return low + pull_off if int(self._stored[23]) >> axis & 1 else high - pull_off
 
@@ -69,7 +69,7 @@ class GrblServer(StageServer):
         if kind == "homing_fails":
             self._failing_homings += 1
         elif kind == "alarm":
-            self._freeze(slip_m=1e-3)
+            self._freeze(slip=1e-3)
             self._alarm(1)
         else:
             self.emergency_stops += self.moving
@@ -134,7 +134,7 @@ class GrblServer(StageServer):
         if self.moving or self._state == "Home":
             self._say("ALARM:6" if self._state == "Home" else "ALARM:3")
             self.emergency_stops += 1
-            self._freeze(slip_m=3e-4)
+            self._freeze(slip=3e-4)
             state = "Alarm"
         self._restart(state)
 
@@ -148,7 +148,7 @@ class GrblServer(StageServer):
         def field(name: str, *mm: float) -> str:
             return f"|{name}:" + ",".join(f"{v / 25.4:.4f}" if self._stored[13] else f"{v:.3f}" for v in (*mm, 0.0))
 
-        x, y = (self._whole_steps(axis, 1e3 * self._count_m(axis)) for axis in (0, 1))
+        x, y = (self._whole_steps(axis, 1e3 * self._count(axis)) for axis in (0, 1))
         dx, dy = self._work_offset_mm
         report = field("MPos", x, y) if int(self._stored[10]) & 1 else field("WPos", x - dx, y - dy)
         report += "|FS:0,0" + (field("WCO", dx, dy) if self._reports % 10 == 0 else "")
@@ -231,12 +231,12 @@ class GrblServer(StageServer):
             return ["ok"]
         if 1 in codes and self._feed_m_s <= 0:
             return ["error:22"]
-        goal = [self._count_m(0), self._count_m(1)]
+        goal = [self._count(0), self._count(1)]
         for axis, letter in enumerate("XY"):
             if letter in values:
                 offset = 0.0 if 53 in codes else self._work_offset_mm[axis]
                 goal[axis] = 1e-3 * self._whole_steps(axis, values[letter] + offset)
-        inside = all(low - 1e-5 <= v <= high + 1e-5 for v, (low, high) in zip(goal, self.travel_m, strict=True))
+        inside = all(low - 1e-5 <= v <= high + 1e-5 for v, (low, high) in zip(goal, self.travel, strict=True))
         if self._stored[20] and not inside:
             self._owing = True
             self._alarm(2)
@@ -248,10 +248,10 @@ class GrblServer(StageServer):
             self._go()
         return ["ok"]
 
-    def _on_switch(self, axis: int, position_m: float) -> bool:
+    def _on_switch(self, axis: int, position: float) -> bool:
         """The homing switch trips one pull-off beyond where homing ends."""
-        home, middle = self._home_m(axis), sum(self.travel_m[axis]) / 2
-        return (position_m - home) * (1 if home > middle else -1) > _PULL_OFF_M - 1e-6
+        home, middle = self._home(axis), sum(self.travel[axis]) / 2
+        return (position - home) * (1 if home > middle else -1) > _PULL_OFF_M - 1e-6
 
     def _go(self) -> None:
         for axis, value in enumerate(self._goal):

@@ -28,15 +28,15 @@ class NewportServer(StageServer):
         self._motor_on, self._homing = [False, False], [False, False]
         self._speed_m_s = [SPEED_M_S, SPEED_M_S]
 
-    def _lowest_m(self, size_m: float) -> float:
-        return -size_m / 2
+    def _lowest(self, size: float) -> float:
+        return -size / 2
 
     def _suffer(self, kind: str) -> None:
         if kind == "reset":
             self._lose_count()
             self._errors, self._motor_on = [], [False, False]
         else:
-            self._freeze(slip_m=1e-3)
+            self._freeze(slip=1e-3)
             self._motor_on[0] = False
             self._fail(103)
 
@@ -62,7 +62,7 @@ class NewportServer(StageServer):
                 self._order(int(match[1]) - 1, match[2], match[3])
 
     def _query(self, axis: int, name: str) -> None:
-        lengths = {"TP": self._count_m(axis), "SL": self.travel_m[axis][0], "SR": self.travel_m[axis][1]}
+        lengths = {"TP": self._count(axis), "SL": self.travel[axis][0], "SR": self.travel[axis][1]}
         flags = {"MD": not self._remaining_s(axis), "MO": self._motor_on[axis], "SN": self._unit}
         if name in lengths:
             self._answer(f"{lengths[name] * _PER_METRE[self._unit]:.5f}")
@@ -80,7 +80,7 @@ class NewportServer(StageServer):
             self._brake(axis)
             if homing:
                 self._homing[axis] = False
-                self._zero_m[axis] = 1e-3
+                self._zero[axis] = 1e-3
                 self._fail(base + 20)
         elif homing:
             self._fail(base + 30)
@@ -98,7 +98,7 @@ class NewportServer(StageServer):
             self._homing[axis] = True
             self._seek_home(axis)
         else:
-            goal, (low, high) = float(value) / _PER_METRE[self._unit], self.travel_m[axis]
+            goal, (low, high) = float(value) / _PER_METRE[self._unit], self.travel[axis]
             if low - 1e-6 <= goal <= high + 1e-6:
                 self._move(axis, goal, self._speed_m_s[axis])
             else:

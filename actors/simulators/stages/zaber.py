@@ -32,7 +32,7 @@ class ZaberServer(StageServer):
     @property
     def settings(self) -> dict[str, Any]:
         x, y = map(list, self._addresses)
-        length_m = [high - low for low, high in self.travel_m]
+        length_m = [high - low for low, high in self.travel]
         return {"port": super().settings["port"], "microstep_m": _MICROSTEP_M, "length_m": length_m, "x": x, "y": y}
 
     def _suffer(self, kind: str) -> None:
@@ -41,12 +41,12 @@ class ZaberServer(StageServer):
             self._lose_count()
             self._warnings = [{"WR"}, {"WR"}]
         elif kind == "stall":
-            self._freeze(slip_m=1e-3)
+            self._freeze(slip=1e-3)
             self._warnings[0].add("FS")
         else:
-            zero_m = list(self._zero_m)
-            self._freeze(slip_m=1e-3)
-            self._zero_m = zero_m  # only a stage with an encoder can tell that it was pushed, and its count follows
+            zero = list(self._zero)
+            self._freeze(slip=1e-3)
+            self._zero = zero  # only a stage with an encoder can tell that it was pushed, and its count follows
             self._warnings[0].add("WM")
 
     def _handle(self, line: str) -> None:
@@ -77,8 +77,8 @@ class ZaberServer(StageServer):
             self._answer(f"@{body}")
 
     def _carry_out(self, axis: int, words: str) -> str:
-        warnings, highest = self._warnings[axis], round(self.travel_m[axis][1] / _MICROSTEP_M)
-        readings = {"pos": round(self._count_m(axis) / _MICROSTEP_M), "limit.min": 0, "limit.max": highest}
+        warnings, highest = self._warnings[axis], round(self.travel[axis][1] / _MICROSTEP_M)
+        readings = {"pos": round(self._count(axis) / _MICROSTEP_M), "limit.min": 0, "limit.max": highest}
         match words.split():
             case []:
                 pass

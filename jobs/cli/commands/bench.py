@@ -38,7 +38,7 @@ def init(
         str,
         typer.Option(
             help="reference (a port for every feed), switched (two ports and a switch), cables (two ports, moved by "
-            "hand), surface (transmission only) or power (a level meter)."
+            "hand), surface (transmission only), power (a level meter) or turntable (a rotary stage)."
         ),
     ] = "reference",
     force: Force = False,

@@ -110,7 +110,7 @@ def test_bug_7_a_block_may_end_with_or_without_a_line_feed(lab, kind, block_lf):
 
 def test_bug_9_ok_and_idle_do_not_mean_arrived(lab):
     """grbl 1115"""
-    server = lab.serve(GrblServer(size_m=(30.0, 30.0), false_idle=True))
+    server = lab.serve(GrblServer(size=(30.0, 30.0), false_idle=True))
     with naive(server) as ask:
         ask("$H\n", until="ok")
         ask("G53 G1 X-20000 F3000\n", until="ok")
@@ -125,7 +125,7 @@ def test_bug_9_ok_and_idle_do_not_mean_arrived(lab):
     stage.start_move(-5.0, -5.0)
     while not stage.arrived():
         pass
-    assert server.position_m == pytest.approx((-5.0, -5.0))
+    assert server.position == pytest.approx((-5.0, -5.0))
 
 
 def test_bug_10_a_failed_homing_fails_although_it_is_acknowledged(lab):

@@ -17,7 +17,7 @@ every_stage = pytest.mark.parametrize("kind", STAGES.values(), ids=STAGES)
 
 def point(server, x, y):
     """At these fractions of the travel."""
-    return tuple(low + part * (high - low) for part, (low, high) in zip((x, y), server.travel_m, strict=True))
+    return tuple(low + part * (high - low) for part, (low, high) in zip((x, y), server.travel, strict=True))
 
 
 def go(stage, target):
@@ -50,19 +50,19 @@ def homed(lab, server, **settings):
     ],
 )
 def test_it_goes_where_it_is_sent(lab, kind, options):
-    server = kind(size_m=(0.3, 0.2), **options)
+    server = kind(size=(0.3, 0.2), **options)
     stage = homed(lab, server)
     for x, y in [(0, 0), (1, 1), (1, 1), *np.random.default_rng(0).random((4, 2))]:
         go(stage, point(server, x, y))
         assert not server.moving
-        assert server.position_m == pytest.approx(point(server, x, y), abs=3e-6)
-        assert stage.position() == pytest.approx(server.position_m, abs=3e-6)
+        assert server.position == pytest.approx(point(server, x, y), abs=3e-6)
+        assert stage.position() == pytest.approx(server.position, abs=3e-6)
 
 
 def test_coarse_steps_are_allowed_for(lab):
     server = GrblServer(stored={100: 5.0, 101: 5.0})
     go(homed(lab, server), (-0.10009, -0.1))
-    assert server.position_m == pytest.approx((-0.1, -0.1))
+    assert server.position == pytest.approx((-0.1, -0.1))
 
 
 @pytest.mark.parametrize(
@@ -70,13 +70,13 @@ def test_coarse_steps_are_allowed_for(lab):
 )
 def test_it_neither_moves_nor_knows_its_place_before_homing(lab, kind, options):
     server = lab.serve(kind(**options))
-    stage, start = lab.connect(server), server.position_m
+    stage, start = lab.connect(server), server.position
     with pytest.raises(InstrumentError, match="must be homed"):
         stage.position()
     stage.connect()
     with pytest.raises(InstrumentError, match=r"must be homed|MOTOR NOT ENABLED"):
         stage.start_move(*point(server, 0.4, 0.4))
-    assert server.position_m == start
+    assert server.position == start
 
 
 @every_stage
@@ -94,11 +94,11 @@ def test_a_target_beyond_the_travel_is_refused_before_anything_is_sent(lab, kind
 @every_stage
 @pytest.mark.parametrize("fault", [None, "garbled", "drop"])
 def test_it_stops_midway_even_after_a_fault(lab, kind, fault):
-    server = kind(size_m=(30.0, 30.0))
+    server = kind(size=(30.0, 30.0))
     stage = homed(lab, server)
-    server.real_time, start = True, server.position_m
+    server.real_time, start = True, server.position
     stage.start_move(*point(server, 0.3, 0.3))
-    while server.position_m == start:
+    while server.position == start:
         time.sleep(0.001)
     if fault:
         server.inject(fault)
@@ -107,15 +107,15 @@ def test_it_stops_midway_even_after_a_fault(lab, kind, fault):
     stage.stop()
     assert not server.moving
     if not fault:
-        assert stage.position() == pytest.approx(server.position_m, abs=3e-6)
+        assert stage.position() == pytest.approx(server.position, abs=3e-6)
         server.real_time = False
         go(stage, point(server, 0.6, 0.6))
-        assert server.position_m == pytest.approx(point(server, 0.6, 0.6), abs=3e-6)
+        assert server.position == pytest.approx(point(server, 0.6, 0.6), abs=3e-6)
 
 
 @every_stage
 def test_a_move_that_was_stopped_has_not_arrived(lab, kind):
-    server = kind(size_m=(30.0, 30.0))
+    server = kind(size=(30.0, 30.0))
     stage = homed(lab, server)
     server.real_time = True
     stage.start_move(*point(server, 0.3, 0.3))
@@ -127,7 +127,7 @@ def test_a_move_that_was_stopped_has_not_arrived(lab, kind):
 
 @every_stage
 def test_moves_and_homing_have_a_deadline(lab, kind):
-    server = kind(size_m=(300.0, 300.0))
+    server = kind(size=(300.0, 300.0))
     stage = homed(lab, server)
     go(stage, point(server, 0.3, 0.3))
     server.real_time, stage._motion_timeout_s = True, 0.01
@@ -149,7 +149,7 @@ def test_every_fault_is_noticed_and_cured_by_starting_again(lab, kind, fault, af
     def work():
         for target in (point(server, 0.2, 0.7), point(server, 0.8, 0.1)):
             go(stage, target)
-            assert server.position_m == pytest.approx(target, abs=3e-6)
+            assert server.position == pytest.approx(target, abs=3e-6)
         if fault == "homing_fails":
             stage.home()
 
@@ -205,7 +205,7 @@ def test_grbl_with_hard_limits_is_kept_off_its_switches(lab):
     with pytest.raises(InstrumentRefusal, match=r"-0\.299 to -0\.001 m"):
         stage.start_move(0.0, -0.1)
     go(stage, (-0.299, -0.001))
-    stage._travel_m = server.travel_m  # the trap
+    stage._travel = server.travel  # the trap
     with pytest.raises(InstrumentError, match="a limit switch was hit"):
         go(stage, (0.0, -0.1))
 
@@ -229,7 +229,7 @@ def test_fluidnc_is_not_sent_beyond_its_switch(lab):
 
 @pytest.mark.parametrize(("fault", "resets_on_open"), [("garbled", True), ("garbled", False), ("drop", False)])
 def test_grbl_comes_to_rest_before_it_is_reset(lab, fault, resets_on_open):
-    server = GrblServer(size_m=(30.0, 30.0), resets_on_open=resets_on_open)
+    server = GrblServer(size=(30.0, 30.0), resets_on_open=resets_on_open)
     stage = homed(lab, server)
     server.real_time = True
     stage.start_move(-10.0, -10.0)
@@ -243,7 +243,7 @@ def test_grbl_comes_to_rest_before_it_is_reset(lab, fault, resets_on_open):
 
 @pytest.mark.parametrize("factor", [0.5, 1.25])
 def test_a_zabers_microstep_is_checked_against_its_length(lab, factor):
-    server = lab.serve(ZaberServer(size_m=(0.2032, 0.2032)))
+    server = lab.serve(ZaberServer(size=(0.2032, 0.2032)))
     right = server.settings["microstep_m"]
     assert not unconfirmed(lab.connect(server, length_m=0.2))
     with pytest.raises(InstrumentRefusal, match=r"travel in y .* `length_m` is 0\.2"):
@@ -257,4 +257,4 @@ def test_newport_is_found_on_its_rs232_and_its_usb_port(lab, baud):
     stage = lab.connect(server, port=lab.serial_port(server.port, baud), timeout_s=1.0)
     stage.home()
     go(stage, (0.01, 0.02))
-    assert server.position_m == pytest.approx((0.01, 0.02))
+    assert server.position == pytest.approx((0.01, 0.02))

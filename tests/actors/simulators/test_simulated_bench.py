@@ -34,7 +34,7 @@ def bench(twin, stimulus=CW, **options):
 
 
 def go(rig, position, aside_m=0.0):
-    rig.stage.start_move(*(rig.sim.origin_m + rig.sim.twin.truth.positions_m[position, :2] + aside_m))
+    rig.stage.start_move(*(rig.sim.origin + rig.sim.twin.truth.positions_m[position, :2] + aside_m))
     while not rig.stage.arrived():
         pass
 

@@ -194,7 +194,7 @@ def test_a_signal_stops_the_stage_and_turns_rf_off(bench, sim, monkeypatch, numb
 
     monkeypatch.setattr(actor, "call", call)
     monkeypatch.setattr(sim.stage, "real_time", True)
-    monkeypatch.setattr(sim.stage, "top_speed_m_s", 1e-4)  # so that the move outlasts any delay of this test
+    monkeypatch.setattr(sim.stage, "top_speed", 1e-4)  # so that the move outlasts any delay of this test
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # ignored in a shell's background job
     try:
         with pytest.raises(raised):
@@ -203,7 +203,7 @@ def test_a_signal_stops_the_stage_and_turns_rf_off(bench, sim, monkeypatch, numb
         signal.signal(signal.SIGINT, before)
     assert seen == [(True, True)]
     assert (sim.moving, sim.rf_on) == (False, False)
-    assert np.hypot(*(sim.stage.position_m - bench.rig.targets_m[5])) > 1e-3
+    assert np.hypot(*(sim.stage.position - bench.rig.targets[5])) > 1e-3
 
 
 def test_a_full_disk_stops_the_run_and_a_second_one_finishes_it(bench, sim, tmp_path, monkeypatch):

@@ -14,18 +14,20 @@ from dmacal.actors.drivers.protocols import Stimulus
 from dmacal.actors.signal_paths import SignalPath
 from dmacal.actors.simulators.named import rig_tables
 from dmacal.core.base.arrays import complex_noise
-from dmacal.core.base.errors import DmacalError
+from dmacal.core.base.errors import DmacalError, InputError
 from dmacal.core.formats.folder.conditions import conditions_of
 from dmacal.core.formats.folder.manifest import read_manifest
 from dmacal.core.formats.folder.plan_file import read_plan
 from dmacal.core.formats.folder.store import read_folder
 from dmacal.core.plans.plan import random_configs
 from dmacal.core.simulate.flaws import one_way
+from dmacal.core.simulate.surface import turntable_antenna
 from dmacal.core.simulate.twin import Twin, make_twin
 from dmacal.jobs.acquisition.acquire import acquire_on
 from dmacal.jobs.bench import person
 from dmacal.jobs.bench.cabling import KnownFeeds
 from dmacal.jobs.bench.measuring import Bench
+from dmacal.jobs.bench.rig_match import rig_positions
 from dmacal.jobs.bench.session import open_bench
 from dmacal.jobs.bench.simulate import simulated_rig, write_rig
 from dmacal.jobs.bench.trial import try_antenna
@@ -165,6 +167,22 @@ def test_both_polarisations(ray, tmp_path, monkeypatch, turned):
     assert data.polarisation.tolist() == ["x", "x", "y", "y"]
     np.testing.assert_allclose(data.positions_m, truth.positions_m)
     np.testing.assert_allclose(beam.t, truth.predict(CONFIGS, [0, 3])[1].transpose(2, 0, 1, 3).reshape(8, 1, 2))
+
+
+def test_a_stage_of_two_rotary_axes_in_both_polarisations(ray, tmp_path):
+    angles_deg = np.tile([[-170.0, 0], [170, 0], [20, -35]], (2, 1))
+    truth = turntable_antenna(feeds=2, elements=6, angles_deg=angles_deg, polarisation=np.repeat(["x", "y"], 3))
+    with simulated_rig(Twin(truth), tmp_path / "rig.toml", stage="maturo") as sim:
+        sim.stage.inject("stall")
+        with open_bench(tmp_path / "rig.toml") as bench:
+            assert acquire_on(bench, out=tmp_path / "lab", **SHORT).faults == 1
+    data = read_folder(tmp_path / "lab")
+    assert_true(data, truth)
+    assert (data.angles_deg.tolist(), data.range_m, data.positions_m) == (angles_deg.tolist(), 2, None)
+    assert rig_positions(bench.rig, replace(truth, angles_deg=angles_deg[::-1] + 360), [0, 3]) == [2, 5]
+    for other in (replace(truth, angles_deg=angles_deg + 1), replace(truth, range_m=3.0), TRUTH):
+        with pytest.raises(InputError, match="that the model was calibrated on"):
+            rig_positions(bench.rig, other, [0])
 
 
 def test_powers_from_a_surface_that_is_switched_in_groups(ray, tmp_path):

@@ -3,28 +3,29 @@
 import time
 from abc import abstractmethod
 from contextlib import suppress
+from typing import ClassVar
 
+from dmacal.actors.axes import AXES, Unit, place_text
 from dmacal.actors.drivers.base.driver import Driver
 from dmacal.actors.drivers.base.serial_link import SerialLink
 from dmacal.actors.drivers.protocols import InstrumentError, InstrumentRefusal
 
-Point = tuple[float, float]
+Point = tuple[float, ...]  # a coordinate for each axis
 
 WAIT_S = 0.25  # the longest that `arrived` waits for a move to end
-_ROUNDING_M = 1e-6  # of the limits that a stage reports
+_ROUNDING = 1e-6  # of the limits that a stage reports
 
 
-def _mm(point: Point) -> str:
-    return f"({1e3 * point[0]:.3f}, {1e3 * point[1]:.3f}) mm"
+class Positioner(Driver):
+    """A linear stage of two axes; or with the `unit` "deg", a rotary one of one or two."""
 
+    unit: ClassVar[Unit] = "m"
+    _travel: list[tuple[float, float]]  # the lowest and highest coordinate of each axis, as the stage reports them
 
-class TwoAxes(Driver):
-    _travel_m: list[Point]  # the lowest and highest coordinate of each axis, as the stage reports them
-
-    def __init__(self, name: str, link: SerialLink, *, tolerance_m: float, motion_timeout_s: float) -> None:
+    def __init__(self, name: str, link: SerialLink, *, tolerance: float, motion_timeout_s: float) -> None:
         super().__init__(name, link)
         self._link = link
-        self._tolerance_m, self._motion_timeout_s = tolerance_m, motion_timeout_s
+        self._tolerance, self._motion_timeout_s = tolerance, motion_timeout_s
         self._target: Point | None = None
         self._resting_at: Point | None = None
         self._move_deadline: float | None = None
@@ -40,20 +41,20 @@ class TwoAxes(Driver):
             self._home()
             self._rest()
 
-    def start_move(self, x_m: float, y_m: float) -> None:
+    def start_move(self, *target: float) -> None:
         with self._exchange():
-            for axis, value, (low, high) in zip("xy", (x_m, y_m), self._travel_m, strict=True):
-                if not low - _ROUNDING_M <= value <= high + _ROUNDING_M:
+            limited = list(zip(target, self._travel, strict=True))
+            for axis, (value, (low, high)) in zip(AXES[self.unit], limited, strict=False):
+                if not low - _ROUNDING <= value <= high + _ROUNDING:
                     raise InstrumentRefusal(
-                        f"{axis} = {value:g} m is outside its travel, {low:g} to {high:g} m in its own coordinates. "
-                        "Move the grid, or correct the travel that is stored in the stage"
+                        f"{axis} = {value:g} {self.unit} is outside its travel, {low:g} to {high:g} {self.unit} in its "
+                        "own coordinates. Move the grid, or correct the travel that is stored in the stage"
                     )
-            (left, right), (bottom, top) = self._travel_m
-            x_m, y_m = min(max(x_m, left), right), min(max(y_m, bottom), top)
+            target = tuple(min(max(value, low), high) for value, (low, high) in limited)
             self._end_move()
             self._resting_at = None
-            self._begin((x_m, y_m))
-            self._target, self._move_deadline = (x_m, y_m), time.monotonic() + self._motion_timeout_s
+            self._begin(target)
+            self._target, self._move_deadline = target, time.monotonic() + self._motion_timeout_s
 
     def arrived(self) -> bool:
         with self._exchange():
@@ -101,9 +102,12 @@ class TwoAxes(Driver):
         self._resting_at = known
         return here
 
+    def _near(self, here: Point, due: Point) -> bool:
+        return all(abs(a - b) <= self._tolerance for a, b in zip(here, due, strict=True))
+
     def _require_near(self, here: Point, due: Point) -> None:
-        if max(abs(here[0] - due[0]), abs(here[1] - due[1])) > self._tolerance_m:
-            raise InstrumentError(f"it is at {_mm(here)} instead of {_mm(due)}")
+        if not self._near(here, due):
+            raise InstrumentError(f"it is at {place_text(here, self.unit)} instead of {place_text(due, self.unit)}")
 
     @abstractmethod
     def _home(self) -> None:
