@@ -80,6 +80,3 @@ class BenchSize:
     @property
     def _sweeps_per_equation(self) -> int:
         return 1 if self.paths.phase else MAGNITUDES_EACH
-
-
-Layout = BenchSize

@@ -18,7 +18,7 @@ from dmacal.core.formats.tables.columns import read_configs
 from dmacal.core.plans.listed import listed_plan
 from dmacal.core.plans.plan import Plan, make_plan
 from dmacal.core.until.decision import require_target
-from dmacal.core.until.needs import Layout
+from dmacal.core.until.needs import BenchSize
 from dmacal.core.until.rounds import first_round
 from dmacal.jobs.base.console import say
 from dmacal.jobs.bench.measuring import as_measurements, valid_configs
@@ -65,6 +65,6 @@ def training_of(rig: Rig, plan: Plan) -> Measurements:
     return arrange(replace(planned, frequency_hz=rig.frequency_hz[:1], source=source).for_training())[0]
 
 
-def layout_of(rig: Rig) -> Layout:
+def layout_of(rig: Rig) -> BenchSize:
     sheet = bool(rig.antenna.aperture_m) and rig.positions_m is not None
-    return Layout(rig.elements, rig.states, rig.stops, rig.coverage, sheet)
+    return BenchSize(rig.elements, rig.states, rig.stops, rig.coverage, sheet)
