@@ -123,6 +123,10 @@ def logs(options, commits, scratch):
             if None not in found["expected"] and true > 15:
                 gaps += np.subtract(found["expected"], found["true"]).tolist()
             verdicts.append(verdict)
+            if options.verbose:
+                print(
+                    list(LOGS)[seed % len(LOGS)], seed, verdict, np.round([*found["true"], *found["expected"], off], 1)
+                )
             if off > MOST_BARS or {"good": true < 25, "limited": true < 10, "failed": true > 30}[verdict]:
                 wrong.append(f"{list(LOGS)[seed % len(LOGS)]} {seed}: {verdict} at {true:.0f} dB, {off:.1f} bars")
         counts = ", ".join(f"{verdicts.count(name)} {name}" for name in ("good", "limited", "failed"))
@@ -167,6 +171,7 @@ def main():
     parser.add_argument("--against")
     parser.add_argument("--only", default="sets,logs,small")
     parser.add_argument("--sets", default="")
+    parser.add_argument("--verbose", action="store_true", help="print each log")
     parser.add_argument("--data", type=Path)
     for name, default in {"seeds": 1, "turns": 2, "logs": 63, "small": 300}.items():
         parser.add_argument(f"--{name}", type=int, default=default)

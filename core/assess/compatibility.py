@@ -6,10 +6,11 @@ import numpy as np
 
 from dmacal.core.assess.metrics import predict_like
 from dmacal.core.base.arrays import power
-from dmacal.core.base.errors import InputError, in_file, numbered
+from dmacal.core.base.errors import InputError, in_file
 from dmacal.core.base.frequencies import find_frequency
 from dmacal.core.data.measurements import Measurements
 from dmacal.core.model.model import Model
+from dmacal.core.model.probes import geometry_difference
 
 _SAMPLE = 100  # sweeps that are enough to tell two antennas apart
 _FEWEST = 8  # with fewer, unrelated entries often agree by chance
@@ -49,13 +50,7 @@ def matched(model: Model, data: Measurements, name: str, *, positions: bool = Tr
 def _other_positions(model: Model, data: Measurements) -> str | None:
     if model.positions != data.positions:
         return f"it has {model.positions} probe positions, and the data has {data.positions}"
-    ours, theirs = model.positions_m, data.positions_m
-    if ours is not None and theirs is not None and not np.allclose(ours, theirs, rtol=0, atol=1e-5):
-        return "its probe positions are at other places than the data's"
-    stated = model.polarisation is not None and data.polarisation is not None
-    if stated and len(turned := np.flatnonzero(model.polarisation != data.polarisation)):
-        return f"its probe has another polarisation than the data's at position {numbered(turned)}"
-    return None
+    return geometry_difference(model, data)
 
 
 def _require_overlap(model: Model, data: Measurements, name: str, *, positions: bool) -> None:

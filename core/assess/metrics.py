@@ -1,6 +1,6 @@
 """How well a model predicts measurements: the accuracy ζ, and the RMS error. `compare` is ζ's one definition."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -156,6 +156,14 @@ def accuracy(model: Model, data: Measurements) -> Accuracy:
         zeta_t_pooled=bool(of_t and of_t.pooled),
         configurations=configurations,
     )
+
+
+def band_accuracy(model: Model, data: Measurements) -> list[Accuracy]:
+    """`accuracy` at each frequency; none if there is only one."""
+    return [
+        accuracy(replace(model, networks=(network,), frequency_hz=model.frequency_hz[[k]]), data.select_frequency(k))
+        for k, network in enumerate(model.networks if len(model.networks) > 1 else ())
+    ]
 
 
 def _rms(errors: Complex) -> float | None:

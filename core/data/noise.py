@@ -8,6 +8,7 @@ from dmacal.core.base.arrays import Complex, Ints, power
 from dmacal.core.data.asymmetry import Asymmetry, asymmetry_of
 from dmacal.core.data.measurements import Measurements, distinct, entry_means
 from dmacal.core.data.repeats import repeat_noise
+from dmacal.core.data.rounding import rounding_noise
 
 _CONTRADICTS = 2.5  # the ratio at which two estimates of a variance disagree by more than chance
 _MEDIAN_EFFICIENCY = 0.4  # a median of squares is as sure as a mean of this share of them
@@ -71,7 +72,10 @@ def transmission_noise(data: Measurements, unexplained: Noise, reflection: Noise
 def _repeated(values: Complex, groups: Ints, *, phase: bool) -> Noise:
     counts = entry_means(values, np.unique(groups, return_inverse=True)[1], len(groups))[1]
     differences = int(np.maximum(counts - 1, 0).sum())
-    return Noise(repeat_noise(values, groups, phase=phase), max(_MEDIAN_EFFICIENCY * differences / (2 - phase), 1))
+    variance = repeat_noise(values, groups, phase=phase)
+    if variance is not None:  # repeats that agree exactly say nothing, except that the readings may be rounded
+        variance = max(variance, rounding_noise(values, phase=phase)) or None
+    return Noise(variance, max(_MEDIAN_EFFICIENCY * differences / (2 - phase), 1))
 
 
 def _sparse_scans(data: Measurements) -> tuple[Ints, Complex]:

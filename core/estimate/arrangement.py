@@ -27,8 +27,13 @@ class Arrangement:
 
     def undone(self, network: Multiport) -> Multiport:
         """The network for configurations as the user writes them."""
-        network = swapped_loads(network, 0, self.reference).referenced
+        network = network.changed(lambda one: swapped_loads(one, 0, self.reference).referenced)
         return self.ties.whole(network) if self.ties else network
+
+    def as_written(self, configs: Ints) -> Ints:
+        """Configurations of the free elements, as the user writes them."""
+        configs = swapped_states(configs, 0, self.reference)
+        return self.ties.expand(configs) if self.ties else configs
 
     @property
     def notes(self) -> list[str]:

@@ -1,8 +1,7 @@
 """How large a problem may be. What is past the limits, or past this machine's memory, is refused at once."""
 
-import psutil
-
 from dmacal.core.base.errors import InputError
+from dmacal.core.base.memory import require_memory
 from dmacal.core.data.measurements import Measurements
 
 MOST_ELEMENTS, MOST_FEEDS, MOST_STATES = 4096, 64, 32
@@ -29,9 +28,4 @@ def require_size(feeds: int, elements: int, states: int, source: str) -> None:
 
 def require_feasible(data: Measurements) -> None:
     require_size(data.feeds, data.elements, data.states, data.source)
-    needed, free = memory_needed(data), psutil.virtual_memory().available
-    if needed > free:
-        raise InputError(
-            f"Fitting {data.source} needs about {needed / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB is free. Use "
-            "fewer sweeps or a larger machine."
-        )
+    require_memory(memory_needed(data), f"Fitting {data.source}", "Use fewer sweeps or a larger machine")

@@ -7,6 +7,7 @@ import numpy as np
 
 from dmacal.core.base.arrays import Bools, Complex, Ints, Real, power
 from dmacal.core.data.measurements import Measurements, distinct, entry_means
+from dmacal.core.model.counts import count_unknowns
 from dmacal.core.model.network import Multiport
 
 _AMPLE = 3.0  # equations for each coupling, from which more of them gain only a decibel or two
@@ -70,6 +71,13 @@ class Responses:
     def variances(self) -> Real:
         variances: Real = entry_means(power(self.values - self.means), np.zeros(len(self), dtype=int), 1)[0][0]
         return variances
+
+    def equations(self, symmetric: bool) -> float:
+        """The mean number of independent complex ones in a configuration. A magnitude is half of one."""
+        seen = self.repeats > 0
+        square = seen[:, : self.reflected]
+        twice = np.triu(square & square.mT, 1).sum() if self.reflected and symmetric else 0
+        return float(((seen / (1 + self.magnitude)).sum() - twice) / len(self))
 
     def receiving(self, network: Multiport) -> Complex:
         """The rows of a network's S that belong to the receivers."""
@@ -148,7 +156,7 @@ def probes_of(data: Measurements) -> Ints:
     measured, none = ~np.isnan(data.r[:, 0]), np.zeros(0, dtype=int)
     if not data.has_t:
         return none
-    couplings = data.elements * (data.elements + 1) / 2
+    couplings = count_unknowns(data.elements, 1)
     if measured.any(axis=(0, 1)).all():
         if not data.phase:
             return none

@@ -32,6 +32,12 @@ def validation_sweeps(data: Measurements, seed: int) -> Bools:
     index, entries = distinct(data.configs)[1], entries_of(data, probes_of(data))
     usable = typical(data) & (entries > 0)
     candidates = np.unique(index[usable])
+    if data.states**data.elements - 1 - data.elements * (data.states - 1) < FEWEST_RANDOM:
+        raise InputError(
+            f"{data.source} has {data.elements} element{'s' * (data.elements > 1)} or groups that switch, with only "
+            f"{data.states**data.elements} configurations. Those are too few to fit a model and validate it: measure "
+            "each of them instead. If more elements should have switched, check the controller."
+        )
     if len(candidates) < FEWEST_RANDOM:
         raise InputError(
             f"{data.source} has {len(candidates)} configurations with several elements on, and only those show the "

@@ -1,12 +1,14 @@
 """The expected error of a model's predictions, without the noise of any measurement that they are compared with."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dmacal.core.base.arrays import Complex, Ints, Real, power
 from dmacal.core.base.errors import InputError
 from dmacal.core.base.threads import own_threads
+from dmacal.core.model.error_model import SAMPLE_STEP, ErrorModel
 from dmacal.core.model.model import Model
 from dmacal.core.model.network import Multiport
 
@@ -21,14 +23,24 @@ def outgoing(network: Multiport, configs: Ints, rows: Complex) -> Complex:
     return Multiport(s, network.loads, network.sag).incident(configs)[:, count:]
 
 
+@dataclass(frozen=True, eq=False)
+class Leverages:
+    """Of configurations; see `ErrorModel`."""
+
+    sources: Real  # (Q, sources)
+    scan: Real  # the same, among the scanned configurations
+    feeds: Real  # (Q, feeds): as receivers
+    positions: Real  # (Q, positions)
+    incoherent_power: Real  # (Q, positions, sources): what the ports send there one by one
+
+
 def leverages(
     network: Multiport, configs: Ints, positions: Sequence[int] | Ints, signal: Complex | None = None
-) -> tuple[Real, Real, Real, Real]:
-    """‖into w‖² (Q, sources); ‖out u‖² of the feeds (Q, feeds) and of the positions (Q, positions); and the power
-    that the ports send to those one by one (Q, positions, sources). A feed `signal` is one source."""
+) -> Leverages:
+    """A feed `signal` is one source."""
     network, feeds, ports = network.referenced, network.feeds, network.ports
     assert network.error_model is not None
-    into, out = network.error_model.into, network.error_model.out
+    errors, out = network.error_model, network.error_model.receiver_whitener
     w = network.incident(configs) if signal is None else network.incident(configs) @ signal[:, None]
     rows = network.s[np.r_[:feeds, ports + np.asarray(positions, dtype=int)]]
     direct = np.zeros((len(out), len(rows)), dtype=complex)
@@ -39,20 +51,39 @@ def leverages(
             for some in (slice(start, start + _RECEIVERS) for start in range(0, len(rows), _RECEIVERS))
         ]
     )
-    return power(into @ w).sum(axis=1), heard[:, :feeds], heard[:, feeds:], power(rows[feeds:]) @ power(w)
+    sent = power(errors.source_whitener @ w).sum(axis=1)
+    scan = sent if errors.scan_whitener is None else power(errors.scan_whitener @ w).sum(axis=1)
+    return Leverages(sent, scan, heard[:, :feeds], heard[:, feeds:], power(rows[feeds:]) @ power(w))
+
+
+def _sampled_factor(errors: ErrorModel, configs: Ints, signal: Complex | None) -> Real:
+    """For each configuration, the factor on its leverages that the posterior's samples call for."""
+    if not errors.samples:
+        return np.zeros(len(configs))
+    fit = errors.samples[0]
+    responses: Complex = np.stack([sample.respond(configs)[bool(fit.positions)] for sample in errors.samples])
+    responses = responses if signal is None else responses @ signal[:, None]
+    responses = responses if errors.phase else np.abs(responses)
+    variance = power((responses[1:] - responses[0]) / SAMPLE_STEP).mean(axis=0).sum(axis=(1, 2))
+    found = leverages(replace(fit, error_model=errors), configs, range(fit.positions), signal)
+    factor: Real = variance / (
+        found.sources.sum(axis=1) * (found.positions if fit.positions else found.feeds).sum(axis=1) + 1e-300
+    )
+    return factor
 
 
 def variances(
     network: Multiport, configs: Ints, positions: Sequence[int] | Ints, signal: Complex | None = None
 ) -> tuple[Real, Real]:
     """Of R (Q, feeds, sources) and of T (Q, positions, sources); without phase, of T's magnitude."""
-    spread, positions = network.error_model, np.asarray(positions, dtype=int)
-    assert spread is not None
-    sent, at_feeds, at_positions, apart = leverages(network, configs, positions, signal)
-    scanned = positions < len(spread.weights)
-    weights = np.append(spread.weights, 0)[np.where(scanned, positions, -1)]
-    of_t = (spread.of_t * at_positions + weights)[..., None] * sent[:, None]
-    return spread.of_r * at_feeds[..., None] * sent[:, None], of_t + (spread.elsewhere * ~scanned)[:, None] * apart
+    errors, positions = network.referenced.error_model, np.asarray(positions, dtype=int)
+    assert errors is not None
+    found, scanned = leverages(network, configs, positions, signal), positions < len(errors.weights)
+    of_r, of_t = np.maximum([[errors.of_r], [errors.of_t]], _sampled_factor(errors, configs, signal))[..., None, None]
+    weights = np.append(errors.weights, 0)[np.where(scanned, positions, -1), None]
+    own = weights * found.scan[:, None] + (errors.elsewhere * ~scanned)[:, None] * found.incoherent_power
+    sent = found.sources[:, None]
+    return of_r * found.feeds[..., None] * sent, of_t * found.positions[..., None] * sent + own
 
 
 def require_error_bars(model: Model) -> None:

@@ -25,26 +25,31 @@ class PortError(TypedDict):
 
 
 class FieldInfo(TypedDict, total=False):
-    """Of the sheet of sources. Its verdict is apart from the model's, which is about the scanned positions."""
+    """Of the sheet, or a turntable's series. The model's own verdict is about the scanned positions."""
 
     aperture_m: list[float]
     verdict: str  # "failed" if the model has no sheet
     zeta_between_db: float | None  # at positions left out of a trial fit
     cone_deg: float | None  # the valid cone's half-angle, at its narrowest
+    series: str  # of a turntable: "Fourier series" or "spherical waves". Its `aperture_m` is empty
+    order: int
+    coverage: float  # the share of the circle, or of the sphere, where the series is valid
     ties_scan: bool  # the scanned positions were fitted together through the sheet
     reasons: list[str]
 
 
 class Figures(TypedDict, total=False):
-    """Of R and of T, on held-out sweeps. A figure is None where the data cannot give it."""
+    """Of R and of T, on validation sweeps. A figure is None where the data cannot give it."""
 
     form: str | None
     verdict_r: str | None
     verdict_t: str | None
     zeta_r_db: float | None
     zeta_t_db: float | None
-    own_zeta_r_db: float | None  # with the held-out sweeps' noise taken off the error
+    own_zeta_r_db: float | None  # with the validation sweeps' noise taken off the error
     own_zeta_t_db: float | None
+    expected_zeta_r_db: float | None  # on evenly random configurations, from the posterior
+    expected_zeta_t_db: float | None
     ceiling_r_db: float | None
     ceiling_t_db: float | None
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from dmacal.core.base.arrays import Bools, Complex, Ints, Real
 from dmacal.core.model.error_model import ErrorModel
-from dmacal.core.model.sheet import Sheet
+from dmacal.core.model.sheet import Expansion
 
 _BATCH_ENTRIES = 1 << 18  # matrix entries in one batch of solves: a few megabytes, which stay in cache
 _SOLVE_ENTRIES = 1 << 15  # fewer for a prediction, which then never waits for fresh memory
@@ -53,7 +53,7 @@ class Multiport:
     s: Complex
     loads: Complex
     sag: Complex | None = None
-    sheet: Sheet | None = None  # sources that give the field anywhere
+    sheet: Expansion | None = None  # gives the field away from the positions
     error_model: ErrorModel | None = None  # how unsure a fit was
 
     @classmethod
@@ -115,11 +115,16 @@ class Multiport:
             return s[s.shape[1] :]
 
         sheet, errors = self.sheet, self.error_model
-        return replace(
-            change(bare),
-            sheet=sheet and replace(sheet, strengths=following(sheet.strengths)),
-            error_model=errors and replace(errors, into=following(errors.into), out=following(errors.out, square.T)),
-        )
+        if errors:
+            errors = replace(
+                errors,
+                source_whitener=following(errors.source_whitener),
+                receiver_whitener=following(errors.receiver_whitener, square.T),
+                scan_whitener=None if errors.scan_whitener is None else following(errors.scan_whitener),
+                samples=tuple(map(change, errors.samples)),
+            )
+        sheet = sheet and replace(sheet, strengths=following(sheet.strengths))
+        return replace(change(bare), sheet=sheet, error_model=errors)
 
     @cached_property
     def referenced(self) -> "Multiport":

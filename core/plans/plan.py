@@ -9,6 +9,7 @@ import numpy as np
 
 from dmacal.core.base.arrays import Ints, Text
 from dmacal.core.base.errors import InputError
+from dmacal.core.model.counts import MAGNITUDES_EACH, count_unknowns
 from dmacal.core.plans.order import NO_POSITION as NO_POSITION
 from dmacal.core.plans.order import Block, sequence
 from dmacal.core.plans.paths import Paths
@@ -77,7 +78,7 @@ def toggle_configs(elements: int, states: int = 2) -> Ints:
 
 def random_needed(feeds: int, elements: int) -> int:
     """How many random configurations bring R close to the noise: a multiple of unknowns over equations."""
-    unknowns, equations = elements * (elements - 1) // 2 + elements * feeds, feeds * (feeds + 1) // 2
+    unknowns, equations = count_unknowns(elements, feeds), feeds * (feeds + 1) // 2
     return max(100, ceil({1: 1.5, 2: 2.5, 3: 4}.get(feeds, 5) * unknowns / equations))
 
 
@@ -118,7 +119,7 @@ def make_plan(
     monitor = random_configs(rng, 1, elements, states)
     if scans is None:
         usual = (scans_least if name == "guided" else scans_needed)(feeds, elements)
-        scans = max(usual * (1 if paths.phase else 3), 60 if name == "paper" else 6)
+        scans = max(usual * (1 if paths.phase else MAGNITUDES_EACH), 60 if name == "paper" else 6)
     if tests is None:
         tests = 30 if name == "paper" else max(3, ceil((60 if paths.of_r else 200) / max(positions, 1)))
     if random is None:
@@ -223,7 +224,7 @@ def default_random(name: str, paths: Paths, elements: int, scanned: int) -> int:
         return 0
     feeds, equations = paths.feeds, sum(map(paths.equations, paths.of_r or paths.of_t))
     if not paths.of_r:
-        unknowns = elements * (elements - 1) // 2 + elements * (feeds + paths.probes)
+        unknowns = count_unknowns(elements, feeds + paths.probes)
         needed = ceil(5 * unknowns * (1 if paths.phase else 2) / equations)  # a power is half an equation
         return min(max(needed, 300), _MOST_TRANSMITTED // len(paths.of_t))
     needed = ceil(random_needed(feeds, elements) * feeds * (feeds + 1) // 2 / equations)

@@ -10,14 +10,16 @@ import numpy as np
 
 from dmacal.core.assess.metrics import accuracy
 from dmacal.core.base.errors import DmacalError, InputError
+from dmacal.core.data.measurements import Measurements
 from dmacal.core.estimate.methods import method_named
 from dmacal.core.estimate.paper.consensus import VALIDATION
-from dmacal.core.estimate.pipeline import Settings, fit_coupling, radiating
+from dmacal.core.estimate.pipeline import Settings, fit_coupling, radiation_of
 from dmacal.core.estimate.result import CouplingFit, best_restart
 from dmacal.core.estimate.subsets import Study
 from dmacal.core.estimate.summary import known_entries
 from dmacal.core.model.info import ModelInfo
 from dmacal.core.model.model import Model
+from dmacal.core.model.network import Multiport
 
 FIGURES = ("zeta_r_db", "zeta_t_db", "rms_error_r", "rms_error_t")
 Row = dict[str, Any]
@@ -101,7 +103,7 @@ def compute(study: Study, work: Work) -> tuple[Model, list[Row]]:
             scores = reflected
             if scans:
                 data = study.for_phase2(feeds=fit.feeds, random=fit.random, scans=scans, seed=fit.seed)
-                network = radiating(data, _first(phase1), Settings(method_named(fit.method), fit.seed))
+                network = _radiating(data, _first(phase1), Settings(method_named(fit.method), fit.seed))
                 scores = accuracy(
                     replace(phase1, networks=(network,), known=known_entries(data, _first(phase1).form)), test
                 )
@@ -122,7 +124,7 @@ def _phase1(study: Study, fit: Fit, restarts: int) -> Model:
     settings = Settings(method_named(fit.method), fit.seed)
     tries = (fit_coupling(data, settings, restart=restart, judged=False) for restart in range(restarts))
     best = best_restart(tries)
-    network = radiating(data, best, settings) if best.probes else best.network
+    network = _radiating(data, best, settings) if best.probes else best.network
     info = fit._asdict() | {
         "restarts": restarts,
         "simulated": data.simulated,
@@ -133,6 +135,10 @@ def _phase1(study: Study, fit: Fit, restarts: int) -> Model:
     info["seconds"] = time.perf_counter() - started
     known, phase = known_entries(data, best.form), study.training.phase
     return Model((network,), data.frequency_hz, info=cast(ModelInfo, info), known=known, phase=phase)
+
+
+def _radiating(data: Measurements, fit: CouplingFit, settings: Settings) -> Multiport:
+    return radiation_of(replace(data, aperture_m=None), fit, settings).network
 
 
 def _first(model: Model) -> CouplingFit:

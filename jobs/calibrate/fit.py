@@ -16,9 +16,10 @@ from dmacal.core.estimate.methods import Method, method_named
 from dmacal.core.estimate.pipeline import Settings
 from dmacal.core.estimate.requirements import require_configurations, require_signal
 from dmacal.core.estimate.result import FORMS
-from dmacal.core.estimate.summary import known_entries, summarise
+from dmacal.core.estimate.summary import known_entries, next_configs, summarise
 from dmacal.core.model.info import ModelInfo
 from dmacal.core.model.model import Model
+from dmacal.core.model.probes import probe_geometry
 from dmacal.jobs.calibrate.aperture import with_aperture, with_field_remarks
 from dmacal.jobs.calibrate.delivery import FitResult, deliver, ready
 from dmacal.jobs.calibrate.fit_tasks import fit_frequencies
@@ -73,15 +74,16 @@ def fit(
     model = Model(
         tuple(arrangement.undone(one.network) for one in fits),
         measured.frequency_hz,
-        measured.positions_m if training.has_t else None,
-        cast(ModelInfo, info),
+        info=cast(ModelInfo, info),
         known=known_entries(training, info["form"]),
         phase=measured.phase or not training.has_t,
         ties=arrangement.ties,
-        polarisation=measured.polarisation if training.has_t else None,
         elements_m=measured.elements_m,
+        **probe_geometry(measured if training.has_t else None),
     )
-    return deliver("fit", with_field_remarks(model, unfitted), path, name, track)
+    suggested = next_configs(fits)
+    suggested = None if suggested is None else arrangement.as_written(suggested)
+    return deliver("fit", with_field_remarks(model, unfitted), path, name, track, suggested)
 
 
 def require_fittable(training: Measurements, method: Method, form: str = "auto") -> None:

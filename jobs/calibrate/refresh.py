@@ -19,10 +19,11 @@ from dmacal.core.estimate.limits import require_feasible
 from dmacal.core.estimate.pipeline import Settings, refit_radiation
 from dmacal.core.estimate.requirements import require_signal
 from dmacal.core.estimate.result import CouplingFit
-from dmacal.core.estimate.summary import summarise
+from dmacal.core.estimate.summary import next_configs, summarise
 from dmacal.core.estimate.verdict.grading import worst
 from dmacal.core.model.info import ModelInfo
 from dmacal.core.model.model import Model
+from dmacal.core.model.probes import probe_geometry
 from dmacal.jobs.calibrate.aperture import field_notes, with_aperture, with_field_remarks
 from dmacal.jobs.calibrate.delivery import FitResult, deliver, ready
 from dmacal.jobs.files.loading import load_data, load_model, model_label
@@ -80,18 +81,18 @@ def refresh(
     fresh = replace(
         old,
         networks=tuple(old.ties.whole(one.network) if old.ties else one.network for one in fits),
-        positions_m=measured.positions_m,
-        polarisation=measured.polarisation,
         known=None if known.all() else known,
         phase=training.phase,
+        **probe_geometry(measured),
     )
     if len(fresh.networks) < len(whole.networks):
         in_place = path is not None and not isinstance(model, Model) and Path(model).resolve() == path.resolve()
         fresh = _with_other_frequencies(fresh, whole, info, in_place=in_place)
     info["seconds"] = time.perf_counter() - began
-    return deliver(
-        "refresh", with_field_remarks(replace(fresh, info=cast(ModelInfo, info)), unfitted), path, name, track
-    )
+    if (suggested := next_configs(fits)) is not None and old.ties:
+        suggested = old.ties.expand(suggested)
+    fresh = with_field_remarks(replace(fresh, info=cast(ModelInfo, info)), unfitted)
+    return deliver("refresh", fresh, path, name, track, suggested)
 
 
 def _as_known(data: Measurements, model: Model) -> Measurements:
@@ -107,7 +108,7 @@ def _with_other_frequencies(fresh: Model, whole: Model, info: dict[str, Any], *,
     others = list_frequencies(np.delete(whole.frequency_hz, list(at)))
     if not (fresh.positions == whole.positions and fresh.phase == whole.phase) or not all(
         np.array_equal(np.asarray(getattr(fresh, name)), np.asarray(getattr(whole, name)))
-        for name in ("positions_m", "polarisation", "known")
+        for name in (*probe_geometry(fresh), "known")
     ):
         if in_place:
             raise InputError(

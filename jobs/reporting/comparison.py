@@ -9,6 +9,7 @@ from dmacal.core.assess.metrics import Accuracy, accuracy, as_measured, predict_
 from dmacal.core.base.errors import DmacalError
 from dmacal.core.data.measurements import Measurements, distinct
 from dmacal.core.estimate.methods import UNCOUPLED, is_benchmark
+from dmacal.core.estimate.paper.additive import ADDITIVE
 from dmacal.core.model.model import Model
 from dmacal.jobs.calibrate.fit import fit
 from dmacal.jobs.figures.predictions import Compared
@@ -55,6 +56,7 @@ def compare(sources: Sources) -> Comparison:
         notes.append(f"The uncoupled benchmark is left out: {benchmark}")
     else:
         models["uncoupled benchmark"] = benchmark
+        notes += [note for note in benchmark.info.get("notes", []) if note.startswith(ADDITIVE)]
     predicted = {label: predict_like(model, rows) for label, model in models.items()}
 
     count, config = len(rows.r), distinct(rows.configs)[1]

@@ -14,7 +14,6 @@ import jinja2
 from markupsafe import Markup, escape
 
 from dmacal.core.base.files import PathLike, atomic_write
-from dmacal.core.base.replaceable import PAGE_MARK
 from dmacal.core.data.measurements import Measurements
 from dmacal.core.data.prepare import prepare
 from dmacal.core.formats.outputs import output_path
@@ -112,7 +111,7 @@ def _publish(
         warn(f"The report does without this file: {fault}")
 
     drawn, saved = [by_name[name] for name in SECTIONS if name in by_name], []
-    with atomic_write(page) as stream:
+    with atomic_write(page, keep_old=not _is_ours(page)) as stream:
         stream.write(_html(sources, drawn).encode(errors="backslashreplace"))
     for section in drawn:
         for kind, content in section.get("files", {}).items() if files else ():
@@ -137,7 +136,7 @@ def _publish(
 def _is_ours(page: Path) -> bool:
     try:
         with page.open("rb") as file:
-            return PAGE_MARK in file.read(200)
+            return b'<meta name="generator" content="dmacal ' in file.read(200)
     except OSError:
         return False
 

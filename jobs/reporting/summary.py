@@ -31,7 +31,7 @@ class Gauge:
     meaning: str
     zeta_db: float
     rows: str  # on which it was found
-    own_db: float | None  # on the rows that the fit held out, with their noise taken off the error
+    own_db: float | None  # on the validation rows, with their noise taken off the error
     ceiling_db: float | None
     ceiling_scope: str  # at which frequency, if there are several
     verdict: str | None
@@ -68,14 +68,14 @@ def known_verdict(value: Any) -> str | None:
 
 
 def gauges(sources: Sources) -> list[Gauge]:
-    """Test rows lead where there are any, then the rows that the fit held out; training rows come last."""
+    """Test rows lead where there are any, then the validation rows; training rows come last."""
     info, trial, found = sources.model.info if sources.model else {}, sources.trial, []
     worst = ", at the worst frequency" if "by_frequency" in info else ""
     phase = (not sources.model or sources.model.phase) and (not trial or trial.rows.phase)
     for key, meaning in (("r", "reflection at the feeds"), ("t", "radiated field" + "'s magnitude" * (not phase))):
-        held_out = number(info, f"zeta_{key}_db")
+        validated = number(info, f"zeta_{key}_db")
         tried = getattr(trial.accuracy, f"zeta_{key}_db") if trial else None
-        figures = [] if held_out is None else [(held_out, "rows held out from the fit" + worst)]
+        figures = [] if validated is None else [(validated, "validation rows" + worst)]
         details = []
         if trial and tried is not None:
             pooled = ", pooled across positions" if key == "t" and trial.accuracy.zeta_t_pooled else ""
@@ -84,6 +84,8 @@ def gauges(sources: Sources) -> list[Gauge]:
             details = [f"RMS error {getattr(trial.accuracy, f'rms_error_{key}'):.1e} on {ROWS[trial.kind]}"]
         if figures:
             details = [f"{db:.1f} dB on {rows}" for db, rows in figures[1:]] + details
+            if (expected := number(info, f"expected_zeta_{key}_db")) is not None:
+                details.append(f"{expected:.1f} dB expected on evenly random configurations, without noise{worst}")
             ceiling, verdict = number(info, f"ceiling_{key}_db"), known_verdict(info.get(f"verdict_{key}"))
             own = None if ceiling is None else number(info, f"own_zeta_{key}_db")  # unknown noise was not taken off
             found.append(Gauge(key.upper(), meaning, *figures[0], own, ceiling, worst, verdict, details))

@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from dmacal.core.base.arrays import Complex, Real
+import numpy as np
+
+from dmacal.core.base.arrays import Complex, Real, complex_noise
 from dmacal.core.estimate.blocks.layout import Offsets
 
 
@@ -32,3 +34,12 @@ class Ridge:
             coupling = coupling - free[self.offsets.group]
         force: Complex = coupling * self.stiffness
         return force
+
+    def sample(self, rng: np.random.Generator, elements: int) -> Complex:
+        """A coupling from the prior, for unit noise and before any tie."""
+        coupling = complex_noise(rng, (elements, elements))
+        if self.offsets is not None and self.pooled is not None:
+            shared = np.sqrt(self.pooled / (1 - self.pooled) / self.offsets.sizes)
+            coupling += (shared * complex_noise(rng, shared.shape))[self.offsets.group]
+        np.fill_diagonal(coupling, 0)
+        return coupling / np.sqrt(self.stiffness)

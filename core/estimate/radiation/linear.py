@@ -1,11 +1,12 @@
-"""Phase 2: the radiated field. With the waves W known, T = [S_GF, S_GM] W is linear in one row for each position.
+"""The receivers' rows. With the waves W known, T = [S_GF, S_GM] W is linear in one row for each position.
 
 Neighbouring positions see nearly the same elements, so those rows span few dimensions. Learning that span from all
 positions together, as a prior, gains several decibels on a short scan.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
+from math import ceil
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from dmacal.core.base.arrays import Complex, Real, power
 from dmacal.core.base.threads import own_threads, thread_map
 from dmacal.core.data.measurements import Measurements
 from dmacal.core.estimate.radiation.retrieval import retrieve
-from dmacal.core.estimate.radiation.scans import FEWEST_SPARE, KEPT_ENTRIES, Waves, regular, scans_of, waves_of
+from dmacal.core.estimate.radiation.scans import FEWEST_SPARE, KEPT_ENTRIES, Scan, Waves, regular, scans_of, waves_of
 from dmacal.core.estimate.validation import scan_groups
 from dmacal.core.model.network import Multiport
 
@@ -26,31 +27,35 @@ def fit_receivers(data: Measurements, network: Multiport, waves: Waves | None = 
 
     A position that was never measured gets zeros. Without phase, the network's own rows serve as one of the starts.
     """
-    ports, groups = network.ports, scan_groups(data)
+    ports, groups, waves = network.ports, scan_groups(data), waves or waves_of(data, network)
     s_g = np.zeros((data.positions, ports), dtype=complex)
-    known = network.referenced.s[ports:] if network.positions == data.positions else None
-    grams, sides, misfit, spare = [], [], 0.0, 0
-    pooled = len(groups) * ports**2 <= KEPT_ENTRIES and sum(map(len, groups)) >= _FEWEST_POOLED
-    pooled = pooled and bool(np.nan_to_num(data.t).any())
-    for scan in scans_of(data, groups, waves or waves_of(data, network)):
-        positions, values = data.t_position[scan.table[:, 0]], scan.values
-        if not data.phase:
-            s_g[positions] = retrieve(scan.design, values.real, None if known is None else known[positions].T).T
+    known = network.referenced.radiation if network.positions == data.positions else None
+    batches = max(ceil(len(groups) * ports**2 / KEPT_ENTRIES), 1)  # each pools as many normal matrices as memory allows
+    for some in (groups[first::batches] for first in range(min(batches, len(groups)))):
+        order = np.concatenate([data.t_position[table[:, 0]] for table in some])
+        scans = scans_of(data, some, waves)
+        if data.phase:
+            s_g[order] = _least_squares(scans).T
             continue
-        adjoint = scan.design.conj().T
-        gram, side = adjoint @ scan.design, adjoint @ values
-        rows = np.linalg.solve(regular(gram), side)
-        s_g[positions] = rows.T
-        if (equations := int(scan.measured.sum())) > ports:
-            misfit += float(power(values - scan.design @ rows).sum())
-            spare += (equations - ports) * len(scan.table)
-        if pooled:
-            grams.append(gram)
-            sides.append(side)
-    if grams:
-        order = np.concatenate([data.t_position[table[:, 0]] for table in groups])
-        s_g[order] = _pooled(grams, sides, s_g[order].T, misfit, spare).T
+        for scan in scans:
+            positions = data.t_position[scan.table[:, 0]]
+            s_g[positions] = retrieve(scan.design, scan.values.real, None if known is None else known[positions].T).T
     return network.referenced.with_radiation(s_g)
+
+
+def _least_squares(scans: Iterable[Scan]) -> Complex:
+    """The rows (ports, positions) of these scans' positions, in their order."""
+    grams, sides, solved, misfit, spare = [], [], [], 0.0, 0
+    for scan in scans:
+        adjoint = scan.design.conj().T
+        grams.append(adjoint @ scan.design)
+        sides.append(adjoint @ scan.values)
+        solved.append(np.linalg.solve(regular(grams[-1]), sides[-1]))
+        if (surplus := int(scan.measured.sum()) - len(adjoint)) > 0:
+            misfit += float(power(scan.values - scan.design @ solved[-1]).sum())
+            spare += surplus * len(scan.table)
+    rows = np.hstack(solved)
+    return _pooled(grams, sides, rows, misfit, spare) if rows.shape[1] >= _FEWEST_POOLED and rows.any() else rows
 
 
 def _pooled(grams: Sequence[Complex], sides: Sequence[Complex], rows: Complex, misfit: float, spare: int) -> Complex:

@@ -8,14 +8,14 @@ import numpy as np
 from dmacal.core.base.arrays import Bools, Complex, Ints, power
 from dmacal.core.data.measurements import Measurements, distinct
 from dmacal.core.data.noise import Noise
+from dmacal.core.data.outliers import is_outlier, usual
 from dmacal.core.estimate.validation import scan_groups
 from dmacal.core.model.network import Multiport
 
-KEPT_ENTRIES = 1e7  # of waves, or of normal matrices, held at once; beyond it each position is fitted alone
+KEPT_ENTRIES = 1e7  # of waves, or of normal matrices, held at once
 FEWEST_SPARE = 20  # equations beyond the unknowns, which then give the noise within a decibel
-_OUTLIER_RATIO = 30.0  # of what leaving a row out explains, over its share; noise gives that once in 10⁹ rows or less
-_FEWEST_VOTES = 6  # spare equations that must remain to accuse a row
-_LEAST_KEPT = 0.8  # of a position's rows; if more seem odd, it is the model that is wrong
+_FEWEST_VOTES = 6  # spare equations that must remain to reject a row
+_LEAST_KEPT = 0.8  # of a position's rows; if more seem outlying, it is the model that is wrong
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,20 +58,20 @@ def regular(gram: Complex, share: float = 1e-10) -> Complex:
 def outlying_scans(data: Measurements, waves: Waves) -> tuple[Bools, Noise]:
     """The rows of T that the other rows at their position contradict; and what the rest leave unexplained, which
     bounds the noise from above."""
-    odd = np.zeros(len(data.t), dtype=bool)
+    outlying = np.zeros(len(data.t), dtype=bool)
     misfit, spare = 0.0, 0
     for scan in scans_of(data, scan_groups(data), waves):
         for rows, left, count in _screen(scan):
-            odd[rows] = True
+            outlying[rows] = True
             misfit, spare = misfit + left, spare + count
-    return odd, Noise(misfit / spare, spare) if spare >= FEWEST_SPARE else Noise(None)
+    return outlying, Noise(misfit / spare, spare) if spare >= FEWEST_SPARE else Noise(None)
 
 
 def _screen(scan: Scan) -> Iterable[tuple[list[int], float, int]]:
-    """For each position: its odd rows, the squared residual of the others, and their spare equations.
+    """For each position: its outlying rows, the squared residual of the others, and their spare equations.
 
-    A row is odd if leaving it out explains far more than its share. Its plain residual would not show that, since with
-    few rows the fit bends towards it.
+    A row is an outlier if leaving it out explains far more than its share. Its plain residual would not show that,
+    since with few rows the fit bends towards it.
     """
     (rows, feeds), ports, entries = scan.measured.shape, scan.design.shape[1], scan.measured.sum(axis=1)
     if entries.sum() <= ports:
@@ -95,7 +95,10 @@ def _screen(scan: Scan) -> Iterable[tuple[list[int], float, int]]:
             explained = np.where(kept, (residual.conj() * (slack @ residual)).real.sum(axis=(1, 2)), 0)
             worst = int(explained.argmax())
             own = max(int(entries[worst]), 1)
-            if explained[worst] / own <= _OUTLIER_RATIO * max((left - explained[worst]) / (spare - own), exact):
+            scale = (left - explained[worst]) / (spare - own)
+            if spare >= ports:  # among many rows, several outliers would hide each other in that mean
+                scale = min(scale, usual(explained[kept] / np.maximum(entries[kept], 1)))
+            if not is_outlier(explained[worst] / own, max(scale, exact)):
                 break
             kept[worst] = False
             pull = inverse @ blocks[worst].conj().T @ slack[worst]

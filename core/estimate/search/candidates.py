@@ -77,6 +77,11 @@ class Search:
     def _emphasis(self) -> Real:
         return unit_emphasis(self.responses)
 
+    @cached_property
+    def plenty(self) -> float:
+        """Equations for each unknown."""
+        return len(self.responses) * self.responses.equations(self.blocks.symmetric) / self.blocks.unknowns
+
     @property
     def noise_loss(self) -> float:
         """The loss of a perfect model; 0 if the noise is unknown."""
@@ -96,7 +101,8 @@ class Search:
     def loss(self, network: Multiport) -> float:
         return float(self.errors(network).mean())
 
-    def candidate(self, start: Multiport, blocks: Blocks, prior_share: float) -> Candidate:
+    def candidate(self, start: Multiport, blocks: Blocks, prior_share: float, rival: float = np.inf) -> Candidate:
+        """The descent gives up if it is too slow to reach the loss of a `rival`."""
         if blocks.coupling.offsets is not None:
             start = periodic(start, blocks.coupling.offsets, symmetric=blocks.symmetric)
         frame = Coordinates.around(start, self.responses, blocks)
@@ -110,7 +116,16 @@ class Search:
             )
 
         train, validation, noise = rows[~self.is_validation], rows[self.is_validation], self.equation_noise
-        descent = descend(frame.unknowns(start), train, validation, noise, self.rng, observe, prior_share=prior_share)
+        descent = descend(
+            frame.unknowns(start),
+            train,
+            validation,
+            noise,
+            self.rng,
+            observe,
+            prior_share=prior_share,
+            rival=rival * rows.entries,
+        )
         network = frame.network(descent.unknowns)
         return Candidate(frame, rows, descent, network, len(self.history), self.errors(network))
 

@@ -41,6 +41,9 @@ class Coordinates:
             responses, blocks, offset, 1 / float(unit[0]), emphasis, abs(network.referenced.loads).argmax(axis=1)
         )
 
+    def states(self, configs: Ints) -> Ints:
+        return swapped_states(configs, 1, self.anchor)
+
     def observations(self) -> Observations:
         responses, feeds, ports = self.responses, self.responses.reflected, self.blocks.ports
         target = np.nan_to_num((responses.values - self.offset) * self.emphasis[:, None] / self.scale)
@@ -52,7 +55,7 @@ class Coordinates:
             target[:, :feeds], squared[:, :feeds] = (summed + summed.mT) / np.maximum(total, 1e-30), total / 2
         if (squared == squared[:, :1, :1]).all():
             squared = squared[:, :1, :1]
-        configs = swapped_states(responses.configs, 1, self.anchor)
+        configs = self.states(responses.configs)
         return Observations(self.blocks, configs, target.astype(SINGLE), np.sqrt(squared).astype(np.float32))
 
     @property

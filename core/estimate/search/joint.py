@@ -9,13 +9,14 @@ from dmacal.core.assess.metrics import predict_network
 from dmacal.core.base.arrays import power
 from dmacal.core.base.threads import own_threads
 from dmacal.core.data.measurements import Measurements, entry_means
-from dmacal.core.data.outliers import usual
+from dmacal.core.data.outliers import capped, usual
 from dmacal.core.estimate.radiation.linear import fit_receivers
+from dmacal.core.estimate.radiation.scans import outlying_scans, waves_of
 from dmacal.core.estimate.responses import responses_of, richest_probes
 from dmacal.core.estimate.result import CouplingFit
 from dmacal.core.estimate.search.candidates import AS_GOOD, Search
-from dmacal.core.estimate.search.fit import polished
-from dmacal.core.estimate.search.proposals import best_candidate, first_candidate
+from dmacal.core.estimate.search.fit import blocks_for, polished
+from dmacal.core.estimate.search.proposals import best_candidate
 from dmacal.core.estimate.validation import validation_scans
 
 _WORTHWHILE = 10.0  # T's relative error over R's, in power, from which this is tried
@@ -28,17 +29,28 @@ def with_probes(data: Measurements, fit: CouplingFit, seed: int) -> CouplingFit:
     if fit.probes or not data.phase or fit.validation_loss > _UNFIT or not len(probes := richest_probes(data)):
         return fit
     rows = data.select_t(np.isin(data.t_position, probes))
-    if fit.blocks is None or not _t_falls_short(rows.scanned_only(), fit):
+    if not _t_falls_short(rows.scanned_only(), fit):
         return fit
     responses, unseen = responses_of(rows, probes), np.isin(data.sweeps, fit.validation)
     unseen[rows.t_row[validation_scans(rows, seed)]] = True
     is_validation = np.isin(np.arange(len(responses)), responses.index[unseen])
     validation = np.append(is_validation, False)[responses.index]
     plain = fit_receivers(rows.select(~validation), fit.validated or fit.network)
-    blocks = replace(fit.blocks, ports=replace(fit.blocks.ports, receiver_count=len(responses.means)))
+    blocks = fit.blocks or blocks_for(responses_of(data), fit.form)
+    blocks = replace(blocks, ports=replace(blocks.ports, receiver_count=len(responses.means)))
     search = Search(responses, is_validation, blocks, (fit.form,), np.random.default_rng([seed, 13]))
-    found = best_candidate(search, first_candidate(search, None, symmetric=False))
-    if AS_GOOD * found.loss > search.loss(plain):
+    # The starts are tried on the scanned configurations and the toggles, and as few others as will do.
+    scanned = responses.repeats[:, data.feeds :].any(axis=(1, 2)) | (np.count_nonzero(responses.configs, axis=1) < 2)
+    equations = (responses.repeats > 0).sum(axis=(1, 2))
+    some = scanned | (equations[scanned].sum() + np.cumsum(equations * ~scanned) < 4 * plain.ports**2)
+    part = replace(search, responses=responses[some], is_validation=(is_validation & scanned)[some])
+    found = search.candidate(best_candidate(part, part.candidate(plain, blocks, 0.03)).network, blocks, 0.003)
+    before, after = (
+        capped(np.nansum(power(responses[is_validation].errors(one)[:, : data.feeds]), axis=(1, 2))).mean()
+        for one in (plain, found.network)
+    )
+    # A fit to R alone has bent towards R's noise, which a joint one cannot. So R may lose a little.
+    if AS_GOOD * found.loss > search.loss(plain) or after > 2 * before:
         return fit
     joint = polished(search, found, data, validation)
     return replace(joint, history=fit.history, rejected=fit.rejected + joint.rejected, tracking=fit.tracking)
@@ -46,6 +58,7 @@ def with_probes(data: Measurements, fit: CouplingFit, seed: int) -> CouplingFit:
 
 def _t_falls_short(data: Measurements, fit: CouplingFit) -> bool:
     """Whether a linear fit leaves much more of T than the coupling's fit did of R, and it is not noise."""
+    data = data.select_t(~outlying_scans(data, waves_of(data, fit.network))[0])
     t = data.t[:, 0]
     errors = power(t - predict_network(fit_receivers(data, fit.network), data)[1])
     variance = np.nanmean(power(t - entry_means(t, data.t_position, data.positions)[0][data.t_position]))

@@ -25,19 +25,20 @@ Proposal = Callable[[Search, Candidate, int], Candidate | None]
 _ROUGH, _LOOSE, _FINISHED = 0.3, 0.03, 0.003
 _SHORT = 2.0  # times the noise: an error above it leaves room for something that the model lacks
 _LOCAL_MINIMUM = 1e-4  # a loss above this may be of one, whatever the noise
-_CHEAP_WORK = 2e9  # rows × ports² × (outer ports + 3) over all steps: some seconds
+_CHEAP_WORK = 5e8  # rows × ports² × (outer ports + 3) over all steps: some seconds
 _SCORE = 1.5  # of a test of the residuals, whose chance value is 1 ± 0.3
 
 
 def best_candidate(search: Search, first: Candidate) -> Candidate:
     """Improve on `first` until the noise is reached or nothing is left to propose. The proposal that costs least for
-    its chances goes first. Work that gains nothing may be some seconds, or three times that of `first` if more."""
+    its chances goes first. Work that gains nothing may take some seconds, or five times that of `first` while the loss
+    is high."""
     best, failures, gained_at = first, dict.fromkeys(_COSTS, 0.0), len(search.history)
     step_work = len(first.rows) * first.blocks.size**2 * (first.blocks.ports.outer + 3)
     while best.loss > max(_SHORT * search.noise_loss, 1e-9):
         propose = min(_COSTS, key=lambda one: _COSTS[one] * (1 + failures[one]))
-        allowed = max(_CHEAP_WORK / step_work, 3 * first.steps)
-        if failures[propose] == np.inf or len(search.history) - gained_at > allowed:
+        allowed = max(_CHEAP_WORK / step_work, (5 if best.loss > _LOCAL_MINIMUM else 1) * first.steps)
+        if failures[propose] == np.inf or len(search.history) - gained_at + _COSTS[propose] * first.steps > allowed:
             break
         candidate = propose(search, best, int(failures[propose]))
         failures[propose] += np.inf if candidate is None else 1
@@ -53,7 +54,7 @@ def first_candidate(search: Search, neighbour: Multiport | None, *, symmetric: b
         start = min(plain, neighbour, carried(neighbour, plain), key=search.loss)
         if start is not plain:
             return search.candidate(start, search.blocks, _LOOSE)
-    layout = _plenty(search) < 0.5 and search.responses.places_m is not None
+    layout = search.plenty < 0.5 and search.responses.places_m is not None
     return _direct(search, layout=layout) if symmetric else _relaxed(search, layout=layout)
 
 
@@ -106,12 +107,18 @@ def _relaxed(search: Search, *, layout: bool = False) -> Candidate:
     blocks, few = _laid_out(search, search.blocks.in_form("general"), layout), search.responses.means.size == 1
     # One entry tells C from Cᵀ only weakly, and a firmer prior would not let it.
     general = search.candidate(_start(search, blocks), blocks, _LOOSE if few or search.responses.power_only else _ROUGH)
-    found = [general] if "general" in search.forms else []
-    for tied in dict.fromkeys([search.blocks, search.blocks.in_form("ports")][: 1 + search.blocks.ports.reciprocal]):
-        if tied.form in search.forms and not (found and found[-1] is not general and preferred(*found) is found[-1]):
-            start = symmetrised(general.network, tracking=_tracking(tied))
-            found.append(search.candidate(start, _laid_out(search, tied, layout), _LOOSE))
-    return preferred(*found)
+    best = general if "general" in search.forms else None
+    network, rival = general.network, best.loss if best else np.inf
+    for tied in [search.blocks.in_form("ports"), search.blocks][
+        not search.blocks.ports.reciprocal or search.forms == ("reciprocal",) :
+    ]:
+        if tied.form in search.forms:
+            start = symmetrised(network, _tracking(tied))
+            found = search.candidate(start, _laid_out(search, tied, layout), _LOOSE, _SHORT * rival)
+            if (best := preferred(best or found, found)) is not found:
+                break
+            network, rival = found.network, found.loss
+    return best or general
 
 
 def _tracking(blocks: Blocks) -> np.ndarray | None:
@@ -119,16 +126,9 @@ def _tracking(blocks: Blocks) -> np.ndarray | None:
     return None if not ports.reciprocal else np.ones(ports.source_count) if ports.tracking is None else ports.tracking
 
 
-def _plenty(search: Search) -> float:
-    """Equations for each unknown."""
-    responses = search.responses
-    twice = 2 - 1 / responses.sources if responses.reflected else 1  # R's two triangles say the same
-    return float((responses.repeats > 0).sum() / twice / (1 + responses.power_only) / search.blocks.unknowns)
-
-
 def _misfit(search: Search, best: Candidate) -> bool:
     """Whether the training residuals may be more than noise. With too few equations they never are."""
-    return _plenty(search) > 1 and best.descent.evidence.noise > _SHORT * search.equation_noise
+    return search.plenty > 1 and best.descent.evidence.noise > _SHORT * search.equation_noise
 
 
 def _stuck(search: Search, best: Candidate) -> bool:
@@ -168,7 +168,7 @@ def _drop_coupling(search: Search, best: Candidate, failures: int) -> Candidate 
 
 def _use_layout(search: Search, best: Candidate, failures: int) -> Candidate | None:
     """It cannot help where the equations are twice the unknowns."""
-    if "layout" in search.starts or search.responses.places_m is None or not 0.5 <= _plenty(search) <= 2:
+    if "layout" in search.starts or search.responses.places_m is None or not 0.5 <= search.plenty <= 2:
         return None
     search.starts.add("layout")
     propose = _direct if search.blocks.ports.reciprocal else _relaxed
@@ -196,7 +196,7 @@ def _exchange(search: Search, best: Candidate, failures: int) -> Candidate | Non
 
 def _restart(search: Search, best: Candidate, failures: int) -> Candidate | None:
     # With few equations, C free may only have overfitted.
-    scarce = not failures and search.blocks.form not in search.starts and 0.5 <= _plenty(search) < 4
+    scarce = not failures and search.blocks.form not in search.starts and 0.5 <= search.plenty < 4
     again = failures < 3 and search.blocks.ports.reciprocal and _stuck(search, best)
     return _direct(search) if again or (scarce and best.loss > _LOCAL_MINIMUM) else None
 

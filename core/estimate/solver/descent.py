@@ -38,9 +38,11 @@ def descend(
     observe: Observer,
     *,
     prior_share: float,
+    rival: float = np.inf,
 ) -> Descent:
     """`noise` is the bench's variance of one complex equation, or 0 if that is unknown. The prior starts at
-    `prior_share` of the strength that the evidence gives it."""
+    `prior_share` of the strength that the evidence gives it. It gives up if it is too slow to reach a
+    `rival`'s validation error."""
     unseen = typical_error(linearise(unknowns, validation))
     if unseen > 0.01 * train.entries and suits(train):
         for trial, latest in passes(unknowns, train, max(noise, EXACT), rng):
@@ -49,7 +51,7 @@ def descend(
                 unknowns, unseen = trial, error
     problem, damping, idle, least = linearise(unknowns, train), _FIRST_DAMPING, 0, unseen
     error, floor = typical_error(problem), 0.02 + 1e-4 * train.entries / max(unseen, EXACT)
-    best = None
+    best, errors = None, [error]
     for _ in range(_MOST_STEPS):
         weights = robust_weights(problem) ** 0.25 * _resonance_weights(problem, floor)
         weighted = problem.reweighted(weights)
@@ -58,6 +60,8 @@ def descend(
         step = marquardt_step(unknowns, problem, weighted, weights, ridge, damping)
         unknowns, problem, damping = step.unknowns, step.problem, step.damping
         error, unseen = typical_error(problem), typical_error(linearise(unknowns, validation))
+        errors.append(error)
+        hopeless = len(errors) > 2 and error * min(error / errors[-2], 1) ** (_MOST_STEPS / 4) > rival
         observe(error, unseen)
         # A learnt layout changes the objective with each step, so that its fall says little.
         idle = 0 if unseen < 0.98 * least or (step.gain > _IDLE and not ridge.offsets) else idle + 1
@@ -68,7 +72,7 @@ def descend(
         if step.gain < 2 * _IDLE:
             prior_share, floor = prior_share * 0.4, floor * 2
         patience = 2 if learnt.noise < 10 * noise or ridge.offsets else _PATIENCE
-        if (learnt.noise < _AT_NOISE * noise and learnt.spare > 0.5) or error < EXACT or idle >= patience:
+        if (learnt.noise < _AT_NOISE * noise and learnt.spare > 0.5) or error < EXACT or idle >= patience or hopeless:
             break
     assert best is not None
     return best
@@ -89,10 +93,13 @@ def polish(descent: Descent, rows: Observations) -> tuple[Complex, Bools]:
     unknowns, problem, damping = descent.unknowns, linearise(descent.unknowns, rows), _LAST_DAMPING
     ridge = descent.evidence.ridge
     # A learnt layout suits the fit that it was learnt with, and many steps under it would only overfit.
-    for _ in range(1 if ridge.offsets else 6):
-        sound = 1.0 - outliers(problem, descent.validation_error)
-        step = marquardt_step(unknowns, problem, problem.reweighted(sound), sound, ridge, damping)
+    for count in range(1 if ridge.offsets else 8):
+        # A validation row may err only because nothing like it was fitted. So at first an outlier still pulls.
+        suspect = outliers(problem, descent.validation_error)
+        lenient = count < 2 and suspect.any()
+        weights = robust_weights(problem) ** 0.25 if lenient else 1.0 - suspect
+        step = marquardt_step(unknowns, problem, problem.reweighted(weights), weights, ridge, damping)
         unknowns, problem, damping = step.unknowns, step.problem, step.damping
-        if step.gain < _IDLE:
+        if step.gain < _IDLE and not lenient:
             break
     return unknowns, outliers(problem, descent.validation_error)

@@ -4,7 +4,6 @@ With ample data, one pass over the rows gains about 12 dB and costs what a singl
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -65,7 +64,7 @@ def passes(
                 floor = np.where(is_element, _DAMPING * (error / entries) ** 0.5 + 1e-6, unheard).astype(np.float32)
                 inverse = solve(grams + floor[:, None] * identity, identity[None])
             count += 1
-            theta, loads = blocks.split(gradient := replace(problem, residual=residual).gradient())
+            theta, loads = blocks.split(gradient := problem.with_residual(residual).gradient())
             # The toggles gave the loads well, so those wait until the error is small.
             held_back = (0.01 + 100 * level) * curvature.max(initial=0)
             step = blocks.joined(inverse[0] @ theta @ inverse[-1].T, loads / (curvature + held_back))

@@ -81,17 +81,27 @@ def regauging(unknowns: Complex, blocks: Blocks) -> tuple[Operator, Operator]:
     return change_of_c, pull
 
 
-def conjugate_gradients(normal: Operator, precondition: Operator, side: Complex, solution: Complex) -> Iterator[float]:
+def conjugate_gradients(
+    normal: Operator, precondition: Operator, side: Complex, solution: Complex, orthogonal: int = 0
+) -> Iterator[float]:
     """Adds to `solution`, in place, ever more of the x for which normal(x) = side. Yields each iteration's fall of the
-    quadratic model. Its inner products are real, as those of magnitudes must be."""
+    quadratic model. Its inner products are real, as those of magnitudes must be.
+
+    Rounding slows a long solve several times over, unless it is kept `orthogonal` to so many of its first directions.
+    """
+    earlier, count = np.empty((2, orthogonal, len(side)), dtype=side.dtype), 0
     remainder = side.copy()
-    direction = precondition(remainder)
+    direction = turned = precondition(remainder)
     size = float(np.vdot(remainder, direction).real)
     while size > 0 and (curvature := float(np.vdot(direction, product := normal(direction)).real)) > 0:
         length = size / curvature
         solution += length * direction
         yield length * size
+        if count < orthogonal:
+            earlier[:, count], count = (remainder, turned.conj() / size), count + 1
         remainder -= length * product
+        if count:
+            remainder -= (earlier[1, :count] @ remainder).real.astype(side.dtype) @ earlier[0, :count]
         turned = precondition(remainder)
         size, before = float(np.vdot(remainder, turned).real), size
         direction = turned + (size / before) * direction

@@ -84,6 +84,9 @@ class Linearised:
         column = factor.astype(np.float32)[:, None, None]
         return replace(self, rows=replace(self.rows, weight=self.rows.weight * column), residual=self.residual * column)
 
+    def with_residual(self, residual: Complex) -> "Linearised":
+        return replace(self, residual=residual)
+
     def __getitem__(self, index: Any) -> "Linearised":
         w, phases = self.w[index], None if self.phases is None else self.phases[index]
         return Linearised(self.rows[index], w if self.u is self.w else self.u[index], w, self.residual[index], phases)

@@ -1,10 +1,11 @@
 """Why a fit is not good, and what to measure next."""
 
+from dataclasses import replace
 from math import ceil
 
 import numpy as np
 
-from dmacal.core.base.arrays import Complex
+from dmacal.core.assess.metrics import predict_network
 from dmacal.core.base.errors import numbered
 from dmacal.core.data.drift import Drift, looks_like_drift
 from dmacal.core.data.measurements import Measurements, distinct
@@ -12,7 +13,9 @@ from dmacal.core.data.noise import Noise
 from dmacal.core.estimate.methods import Method
 from dmacal.core.estimate.responses import responses_of
 from dmacal.core.estimate.result import CouplingFit
+from dmacal.core.estimate.search.fit import blocks_for
 from dmacal.core.estimate.verdict.grading import Judgement
+from dmacal.core.model.counts import MAGNITUDES_EACH
 from dmacal.core.plans.plan import random_needed, scans_least, scans_needed
 
 MOST_REJECTED = 0.05  # of the sweeps; more is a fault of the bench, which may have touched the others too
@@ -20,38 +23,47 @@ STRONG_DRIFT_DB = 25.0  # drift this close to the variation will soon outdate th
 _MODEL_FORM_DB = 35.0  # above it, a shortfall is seldom a local minimum
 _EQUATIONS_EACH = 4.5  # for each unknown: the fitted unknowns then add about 1 dB to the noise
 _TOO_FEW = 0.7  # of the configurations needed; above it, more would gain under a decibel
-_MAGNITUDES_EACH = 4  # for each complex unknown, from which phase retrieval is reliable
 
 
-def explain_phase1(
+def explain_coupling(
     name: str,
     judgement: Judgement,
     data: Measurements,
-    first: CouplingFit,
+    fit: CouplingFit,
     method: Method | None,
     noise: Noise,
-    predicted_r: Complex,
 ) -> Judgement:
     """`name` is the block that judged the coupling. `method` is None if the model was fitted to other data."""
-    if judgement.short and not noise.symmetric and first.form == "reciprocal":
+    if judgement.short and not noise.symmetric and fit.form == "reciprocal":
         remedy = "Use --method lm without --form, which allows for that, or check" if method else "Check"
         judgement = judgement.doubted(
             f"R is not symmetric, by more than its noise, and the model is reciprocal. {remedy} the analyser's "
             "calibration and the order of its ports, and take any isolator or amplifier out of the feed lines."
         )
-    elif judgement.short and (cause := _shortfall(name, judgement, data, first, method, predicted_r)):
+    elif judgement.short and (cause := _shortfall(name, judgement, data, fit, method)):
         judgement = judgement.doubted(cause)
     if judgement.short and noise.variance is None:
         judgement = judgement.doubted(
             f"The noise of {name} cannot be told from this data, so neither can whether the model is as good as the "
             "bench allows. Measure one configuration 20 times."
         )
-    if (rejected := len(first.rejected)) > MOST_REJECTED * (len(data.configs) + rejected):
+    if (rejected := len(fit.rejected)) > MOST_REJECTED * (len(data.configs) + rejected):
         judgement = judgement.doubted(
             f"{rejected} of {len(data.configs) + rejected} sweeps contradict the rest and were rejected. Check that "
             "each sweep belongs to its configuration, and let the elements settle for longer."
         )
     return judgement
+
+
+def explain_narrow(name: str, judgement: Judgement, count: int, *, scan: bool) -> Judgement:
+    """It comes first, and replaces any count of configurations, which takes them to be random."""
+    reason = (
+        f"The measured configurations are too alike. {name} has a ζ of {judgement.zeta_db:.0f} dB near them, but "
+        f"expect {judgement.expected_db:.0f} dB on others, where beams lie. Measure the {count} suggested "
+        f"configurations{' at every position' if scan else ''}, and fit them together with these."
+    )
+    others = (one for one in judgement.reasons if "too few configurations" not in one)
+    return replace(judgement, reasons=(reason, *others))
 
 
 def explain_drift(judgement: Judgement, drift: Drift | None, variance: float) -> Judgement:
@@ -63,42 +75,38 @@ def explain_drift(judgement: Judgement, drift: Drift | None, variance: float) ->
     )
 
 
-def configurations_needed(data: Measurements, first: CouplingFit) -> int:
-    """Random configurations, measured as these were, that bring Phase 1 near the noise."""
-    if first.form == "reciprocal" and not first.probes and np.isnan(data.r).mean() < 0.01:
+def configurations_needed(data: Measurements, fit: CouplingFit) -> int:
+    """Random configurations, measured as these were, that bring the coupling near the noise."""
+    if fit.form == "reciprocal" and not fit.probes and np.isnan(data.r).mean() < 0.01:
         needed = random_needed(data.feeds, data.elements) * (3 if data.feeds <= 2 else 1)
     else:
-        responses = responses_of(data, np.array(first.probes, dtype=int))
-        seen = responses.repeats[np.count_nonzero(responses.configs, axis=1) > 1] > 0
-        square = seen[:, : responses.reflected]
-        twice = np.triu(square & square.mT, 1).sum() if responses.reflected and first.form != "general" else 0
-        equations = ((seen / (1 + responses.magnitude)).sum() - twice) / len(seen)
-        couplings = data.elements * (data.elements - 1) / (1 if first.form == "general" else 2)
-        needed = ceil(_EQUATIONS_EACH * (couplings + data.elements * sum(responses.means.shape)) / equations)
+        responses = responses_of(data, np.array(fit.probes, dtype=int))
+        blocks, mixed = blocks_for(responses, fit.form), np.count_nonzero(responses.configs, axis=1) > 1
+        needed = ceil(_EQUATIONS_EACH * blocks.unknowns / responses[mixed].equations(blocks.symmetric))
     return min(needed, int(data.states**data.elements) - data.elements * (data.states - 1) - 1)
 
 
 def _shortfall(
-    name: str, judgement: Judgement, data: Measurements, first: CouplingFit, method: Method | None, predicted_r: Complex
+    name: str, judgement: Judgement, data: Measurements, fit: CouplingFit, method: Method | None
 ) -> str | None:
     if method is None:
         return "R is not what the model predicts: the antenna or its cables have changed. Calibrate again in full."
     if not method.coupled:
         return "The uncoupled benchmark ignores the coupling between elements. Use the default method for a real model."
-    if data.has_r and looks_like_drift(data.r[:, 0], predicted_r):
+    if data.has_r and looks_like_drift(data.r[:, 0], predict_network(fit.network, data.without_t())[0]):
         return (
             "R drifts while it is measured. Let the bench warm up, and measure with frequent monitor sweeps, from "
             "which the cables' drift is taken out."
         )
     measured = int((np.count_nonzero(distinct(data.configs)[0], axis=1) > 1).sum())
-    needed, zeta_db = configurations_needed(data, first), judgement.own_zeta_db or 0.0
+    needed, zeta_db = configurations_needed(data, fit), judgement.own_zeta_db or 0.0
     if measured < _TOO_FEW * needed:
         size = f"{data.feeds} feed{'s' * (data.feeds > 1)} and {data.elements} elements"
         layout = data.elements_m is None and measured < needed / _EQUATIONS_EACH and not data.has_r
         aim = "fix the model" if judgement.ceiling_db is None else "reach the noise"
         return (
             f"{name} is limited by too few configurations: {measured} random ones, where {size} need about {needed} "
-            f"to {aim}. Measure {needed - measured} more{'' if first.probes else '; they need no probe'}."
+            f"to {aim}. Measure {needed - measured} more{'' if fit.probes else '; they need no probe'}."
         ) + " If the elements lie on a grid, --layout makes more of few." * layout
     if not (data.phase or data.has_r) and zeta_db < _MODEL_FORM_DB:
         return (
@@ -124,7 +132,7 @@ def _shortfall(
 def scan_lengths(data: Measurements) -> tuple[int, int, int]:
     """Rows of T at a position: as scanned, the least that determine it, and enough to come near the noise."""
     rows, entries = np.bincount(data.t_position), (~np.isnan(data.t[:, 0])).sum(axis=1).mean()
-    stretch = data.feeds / entries * (1 if data.phase else _MAGNITUDES_EACH)
+    stretch = data.feeds / entries * (1 if data.phase else MAGNITUDES_EACH)
     least, needed = (ceil(stretch * count(data.feeds, data.elements) - 1e-9) for count in (scans_least, scans_needed))
     return int(np.median(rows[rows > 0])), least, needed
 
@@ -139,7 +147,7 @@ def unjudged_scan(data: Measurements) -> Judgement:
 def explain_scan(
     judgement: Judgement, data: Measurements, coupling: Judgement | None, *, published: bool, tied: bool
 ) -> Judgement:
-    """For T from Phase 2. `coupling` judges the Phase 1 on which it rests. A sheet has `tied` the positions or not."""
+    """For T from the linear fit. `coupling` judges the fit on which it rests. A sheet may have `tied` it."""
     if not judgement.short:
         return judgement
     scanned, least, needed = scan_lengths(data)
@@ -152,7 +160,7 @@ def explain_scan(
     elif scanned == least:
         cause = (
             f"The scan has no row to spare ({scanned} configurations at a position), so T scores far worse on a "
-            f"held-out row than the full model will. `dmacal score` on test sweeps tells; or scan {needed} there."
+            f"validation row than the full model will. `dmacal score` on test sweeps tells; or scan {needed} there."
         )
     elif scanned < 2 * needed:
         cause = f"T is limited by a short scan: {scanned} configurations at a position. Scan {2 * needed} there."

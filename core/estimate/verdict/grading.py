@@ -22,11 +22,14 @@ class Judgement:
     """Of R or of T, at one frequency. `reasons` say what limits it, and what to measure next."""
 
     verdict: str
-    zeta_db: float | None  # on the held rows, whose noise counts as error
+    zeta_db: float | None  # on the validation rows, whose noise counts as error
     own_zeta_db: float | None  # without that noise, as far as the rows can tell it from the model's error
     ceiling_db: float | None
     short: bool  # whether the model, rather than the noise, is what limits the accuracy
     reasons: tuple[str, ...] = ()
+    allowance_db: float = NEAR_CEILING_DB
+    expected_db: float | None = None  # on evenly random configurations, without noise
+    narrow: bool = False  # whether the measured configurations are so alike that the validation rows flatter it
 
     def doubted(self, reason: str) -> "Judgement":
         """At best limited, for this reason."""
@@ -38,7 +41,7 @@ def worst(*verdicts: str) -> str:
 
 
 def own_share(found: Comparison, noise: Noise) -> float:
-    """The share of the held rows' squared error that may be the model's: what the noise leaves, plus one standard
+    """The share of the validation rows' squared error that may be the model's: what the noise leaves, plus one standard
     deviation of that difference."""
     error = float(found.error.mean())
     if noise.variance is None or noise.variance > _OVERSTATED * error:
@@ -57,10 +60,23 @@ def graded(name: str, found: Comparison, noise: Noise, allowance_db: float) -> J
     near = least >= GOOD_ANYWAY_DB or (ceiling is not None and least >= ceiling - allowance_db)
     doubt_db = 10 * np.log10(1 + found.samples**-0.5)  # one standard deviation of a figure from so few errors
     verdict = "failed" if own - doubt_db < USABLE_DB else "good" if near else "limited"
-    judgement = Judgement(verdict, zeta, own, ceiling, not near)
+    judgement = Judgement(verdict, zeta, own, ceiling, not near, allowance_db=allowance_db)
     if near and own < GOOD_AT_LEAST_DB:
         return judgement.doubted(
             f"{name} is limited by noise, which is only {ceiling:.0f} dB below its variation. Measure again with more "
             "power, a narrower IF bandwidth or averaging, and check that each sweep belongs to its configuration."
         )
     return judgement
+
+
+def extrapolated(judgement: Judgement, expected_db: float, gap_db: float) -> Judgement:
+    """The lower figure counts: a posterior does not see a wrong form or a local minimum, nor do the validation rows
+    see where no measurement went. `gap_db` is how much larger the posterior's error is there."""
+    if (zeta_db := judgement.zeta_db) is None:
+        return judgement
+    flattered = zeta_db >= USABLE_DB and expected_db < min(zeta_db - judgement.allowance_db, GOOD_ANYWAY_DB)
+    narrow = flattered and gap_db > NEAR_CEILING_DB
+    verdict = "failed" if expected_db < USABLE_DB else "limited" if narrow or expected_db < GOOD_AT_LEAST_DB else "good"
+    if worst(verdict, judgement.verdict) != judgement.verdict and not narrow:
+        judgement = judgement.doubted(f"On evenly random configurations, expect a ζ of only {expected_db:.0f} dB.")
+    return replace(judgement, verdict=worst(judgement.verdict, verdict), expected_db=expected_db, narrow=narrow)

@@ -38,35 +38,25 @@ _FORMS = {
 
 
 def describe_fit(result: "FitResult") -> str:
+    from dmacal.jobs.calibrate.aperture import field_text
+
     lines = [f"Verdict: {result.verdict}" + (" (simulated data)" if result.simulated else "")]
-    for side, verdict, zeta, own, ceiling in (
-        ("R", result.verdict_r, result.zeta_r_db, result.own_zeta_r_db, result.ceiling_r_db),
-        (
-            "T" if result.fitted.phase else "|T|",
-            result.verdict_t,
-            result.zeta_t_db,
-            result.own_zeta_t_db,
-            result.ceiling_t_db,
-        ),
-    ):
-        if verdict is not None:
-            less = f" ({in_db(own)} without their noise)" if ceiling is not None and own is not None else ""
-            lines.append(f"  {side}: {verdict}, ζ {in_db(zeta)} on held-out rows{less}, noise ceiling {in_db(ceiling)}")
+    for name, side in (("R", "r"), ("T" if result.fitted.phase else "|T|", "t")):
+        if (verdict := getattr(result, f"verdict_{side}")) is None:
+            continue
+        figures = ("zeta", "own_zeta", "expected_zeta", "ceiling")
+        zeta, own, expected, ceiling = (getattr(result, f"{figure}_{side}_db") for figure in figures)
+        less = f" ({in_db(own)} without their noise)" if ceiling is not None and own is not None else ""
+        lines.append(f"  {name}: {verdict}, ζ {in_db(zeta)} on validation rows{less}, noise ceiling {in_db(ceiling)}")
+        lines += [] if expected is None else [f"     expect {in_db(expected)} on evenly random configurations"]
     lines += [f"  {reason}" for reason in result.reasons]
+    lines += [f"  Suggested configurations: {result.next_file}"] if result.next_file else []
     lines.append(f"Form: {result.form} ({_FORMS[result.form]})")
     lines += [
         f"  Port {error['feed']} receives {error['gain_db']:+z.2f} dB and {error['phase_deg']:+z.1f}° from how it sends"
         for error in result.port_errors or ()
     ]
-    if (sources := result.sources) and sources["cone_deg"] is not None:
-        cone = "has no width, since the scan does not reach beyond the aperture"
-        cone = cone if sources["cone_deg"] < 0.5 else f"reaches {sources['cone_deg']:.0f}° from the z axis"
-        lines.append(
-            f"Field anywhere: {sources['verdict']}, ζ {in_db(sources['zeta_between_db'])} at positions left out. "
-            f"The valid cone {cone}."
-        )
-    elif sources:
-        lines.append("Field anywhere: failed. The model knows only the scanned positions.")
+    lines += [field_text(result.sources)] if result.sources else []
     lines += result.notes
     if result.rejected_rows:
         more = f" and {len(result.rejected_rows) - 20} more" if len(result.rejected_rows) > 20 else ""

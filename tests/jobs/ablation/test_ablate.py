@@ -47,7 +47,7 @@ def calls(monkeypatch):
 
     monkeypatch.setattr(ablation, "map_tasks", in_turn)
     monkeypatch.setattr(ablation, "_draw", lambda folder: None)
-    for name, step in (("phase1", "fit_coupling"), ("phase2", "radiating")):
+    for name, step in (("phase1", "fit_coupling"), ("phase2", "_radiating")):
         monkeypatch.setattr(grids, step, noting(name, getattr(grids, step)))
     return made
 
@@ -126,7 +126,7 @@ def test_failed_cells_are_recorded_and_tried_again(calls, dmacal, paper_data, tm
     ]
     with monkeypatch.context() as patch:
         patch.setattr(grids, "fit_coupling", failing(grids.fit_coupling, lambda data: data.feeds == 1))
-        patch.setattr(grids, "radiating", failing(grids.radiating, lambda data: len(data.t) == 6 * 16))
+        patch.setattr(grids, "_radiating", failing(grids._radiating, lambda data: len(data.t) == 6 * 16))
         outcome = dmacal(*words)
     assert outcome.status == 1
     assert "3 of 4 cells failed: ZeroDivisionError" in outcome.err

@@ -77,8 +77,8 @@ def test_they_grow_for_configurations_unlike_those_measured():
 def test_the_formula_against_a_direct_solve():
     rng = np.random.default_rng(0)
     s, into, out = (0.2 * rng.standard_normal((rows, 5, 2)).view(complex)[..., 0] for rows in (6, 4, 4))
-    spread = ErrorModel(into, out, of_r=2.0, of_t=3.0, weights=np.array([0.5]), elsewhere=0.0)
-    model = Model((Multiport(s, np.tile([0, 1 + 0j], (3, 1)), error_model=spread),), np.array([1e9]))
+    errors = ErrorModel(into, out, of_r=2.0, of_t=3.0, weights=np.array([0.5]), elsewhere=0.0)
+    model = Model((Multiport(s, np.tile([0, 1 + 0j], (3, 1)), error_model=errors),), np.array([1e9]))
     on, inner = [2, 4], np.linalg.inv(np.eye(2) - s[np.ix_([2, 4], [2, 4])])
     sent = power(into[:, :2] + into[:, on] @ inner @ s[on, :2]).sum(axis=0)
     heard = power(np.pad(out[:, :2], ((0, 0), (0, 1))) + out[:, on] @ (s[np.ix_([0, 1, 5], on)] @ inner).T).sum(axis=0)

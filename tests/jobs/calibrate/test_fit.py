@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from dmacal.core.base import memory
 from dmacal.core.base.arrays import complex_noise
 from dmacal.core.base.errors import InputError
-from dmacal.core.estimate import limits
 from dmacal.core.formats.arrays.exchange import to_arrays, write_exchange
 from dmacal.core.formats.model_file import save_model
 from dmacal.core.model.model import Model
@@ -339,6 +339,7 @@ def test_frequencies_and_restarts_run_as_ray_tasks(ray):
 def test_what_is_too_large_is_refused(fast_data, monkeypatch):
     with pytest.raises(InputError, match="4200 elements, and dmacal fits at most 4096"):
         untracked(replace(fast_data, configs=np.tile(fast_data.configs, 300)))
-    monkeypatch.setattr(limits.psutil, "virtual_memory", lambda: type("Memory", (), {"available": 1000}))
-    with pytest.raises(InputError, match="GB of memory"):
+    monkeypatch.setattr(memory, "free_bytes", lambda: 1000)  # it heeds `ulimit` and a container's limit
+    monkeypatch.setattr(memory, "_ALWAYS_FITS", 0)
+    with pytest.raises(InputError, match="too large for memory"):
         untracked(fast_data)

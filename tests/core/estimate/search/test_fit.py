@@ -9,7 +9,7 @@ from scipy.stats import unitary_group
 
 from dmacal.core.assess.metrics import accuracy
 from dmacal.core.base.arrays import complex_noise
-from dmacal.core.estimate.pipeline import Settings, radiating
+from dmacal.core.estimate.pipeline import Settings, radiation_of
 from dmacal.core.estimate.radiation.linear import fit_receivers
 from dmacal.core.estimate.radiation.scans import outlying_scans, waves_of
 from dmacal.core.estimate.search import fit as lm
@@ -139,7 +139,7 @@ def test_t_fixes_the_coupling_of_elements_that_the_feeds_barely_see():
     data = measured(twin, "paper", random=100, scans=100)
     first = lm.fit_phase1(data)
     linear = scored(fit_receivers(data, first.network), twin).zeta_t_db
-    assert scored(radiating(data, first, Settings()), twin).zeta_t_db > max(linear + 10, 40)
+    assert scored(radiation_of(data, first, Settings()).network, twin).zeta_t_db > max(linear + 10, 40)
 
 
 def test_read_only_data_and_any_scale_are_fine(twin):
