@@ -35,6 +35,9 @@ if TYPE_CHECKING:
     from dmacal.jobs.reporting.figures import beam_figure as beam_figure
     from dmacal.jobs.reporting.figures import report_figures as report_figures
     from dmacal.jobs.reporting.report import report as report
+    from dmacal.jobs.sensing.image import image as image
+    from dmacal.jobs.sensing.locate import locate as locate
+    from dmacal.jobs.sensing.sequence import sequence as sequence
     from dmacal.jobs.tracking.models import list_models as list_models
     from dmacal.jobs.tracking.models import promote as promote
     from dmacal.jobs.tracking.models import rollback as rollback
@@ -52,11 +55,13 @@ _MODULES = {
     "export": "files.export",
     "firmware": "files.firmware",
     "fit": "calibrate.fit",
+    "image": "sensing.image",
     "import_data": "files.import_data",
     "init": "bench.init",
     "list_models": "tracking.models",
     "load_data": "files.loading",
     "load_model": "files.loading",
+    "locate": "sensing.locate",
     "make_codebook": "beams.codebook",
     "node": "cluster.node",
     "pattern": "beams.pattern",
@@ -69,6 +74,7 @@ _MODULES = {
     "run": "end_to_end.run",
     "run_experiment": "beams.experiment",
     "score": "calibrate.score",
+    "sequence": "sensing.sequence",
     "simulate": "bench.simulate",
     "status": "end_to_end.status",
     "sync": "tracking.sync",

@@ -16,7 +16,7 @@ from dmacal.core.beamform.objectives import Focus, Goal, Own, OwnFunction
 from dmacal.core.beamform.options import BeamOptions, is_number, whole
 from dmacal.core.beamform.positions import known_positions, locate
 from dmacal.core.beamform.rate import SumRate
-from dmacal.core.beamform.search import Networks, Optimum, each_frequency, optimise, with_fixed
+from dmacal.core.beamform.search import Networks, Optimum, optimise, untied, with_fixed
 from dmacal.core.field.targets import Target, sheet_of
 from dmacal.core.model.model import Model
 from dmacal.core.model.network import Multiport, terminate
@@ -58,11 +58,11 @@ class Request:
 
     def solve(self, networks: Networks, progress: Progress = no_progress) -> Optimum:
         """The beam with the best prediction, for networks that have the targets among their positions."""
-        band, fixed = zip(*map(self._untied, each_frequency(networks)), strict=True)
+        band, fixed = untied(networks, self.ties, self.fixed)
         patience = _PATIENCE if self.search == "tabu" else 0
         found = [
             optimise(
-                band, one, fixed=fixed[0], restarts=self.restarts, patience=patience, seed=self.seed, progress=progress
+                band, one, fixed=fixed, restarts=self.restarts, patience=patience, seed=self.seed, progress=progress
             )
             for one in self.objective.searches(self.drives)
         ]
@@ -72,7 +72,7 @@ class Request:
     def limit(self, network: Multiport) -> float:
         """An intensity that the weakest user exceeds in no configuration. It takes no account of the other users, the
         nulls or the reflection."""
-        network, fixed = self._untied(network)
+        (network,), fixed = untied(network, self.ties, self.fixed)
         if network.sag is None:  # else the fixed elements' loads are not fixed, and the bound is that of free ones
             network = with_fixed(network, fixed)
         limits = []
@@ -81,13 +81,6 @@ class Request:
             driven = replace(network, s=terminate(network.s, silent))
             limits.append(min(intensity_bound(driven, user) for user in self.objective.users))
         return max(limits)
-
-    def _untied(self, network: Multiport) -> tuple[Multiport, dict[int, int]]:
-        """The network and the fixed elements, with one element for each group of tied ones."""
-        if not self.ties:
-            return network, self.fixed
-        free = self.ties.free.tolist()
-        return self.ties.reduced(network), {free.index(leader): state for leader, state in self.fixed.items()}
 
 
 def make_request(model: Model, options: BeamOptions) -> Request:

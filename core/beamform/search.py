@@ -12,6 +12,7 @@ from dmacal.core.beamform.flips import BandFlips
 from dmacal.core.beamform.objectives import Objective
 from dmacal.core.data.measurements import distinct
 from dmacal.core.model.network import Multiport, terminate
+from dmacal.core.model.ties import Ties
 from dmacal.core.plans.plan import random_configs
 
 _GROUP_ENTRIES = 1 << 21  # restarts advance together, in groups of about this many complex numbers
@@ -87,6 +88,14 @@ def optimise(
     if final[best] == -np.inf:
         raise InputError("The objective is NaN or minus infinity for every configuration that was tried.")
     return Optimum(finalists[best], settled[best][1], settled[best][0])
+
+
+def untied(networks: Networks, ties: Ties | None, fixed: Mapping[int, int]) -> tuple[list[Multiport], dict[int, int]]:
+    """The networks and the fixed elements, with one element for each group of tied ones."""
+    if not ties:
+        return each_frequency(networks), dict(fixed)
+    free = ties.free.tolist()
+    return list(map(ties.reduced, each_frequency(networks))), {free.index(one): fixed[one] for one in fixed}
 
 
 def with_fixed(network: Multiport, fixed: Mapping[int, int]) -> Multiport:

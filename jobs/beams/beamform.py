@@ -12,9 +12,9 @@ from dmacal.core.beamform.files.beam_table import table_paths, write_beams
 from dmacal.core.beamform.objectives import OwnFunction
 from dmacal.core.beamform.options import BeamOptions, Position
 from dmacal.core.beamform.request import Request, make_request
-from dmacal.core.formats.outputs import output_path
 from dmacal.core.model.model import Model
 from dmacal.jobs.base.console import progress_bar, warn
+from dmacal.jobs.base.pictures import picture_path
 from dmacal.jobs.files.loading import model_params, usable_model
 from dmacal.jobs.tracking import records
 
@@ -61,7 +61,7 @@ def beamform(
     """
     options = BeamOptions.among(locals())
     paths = None if out is None else table_paths(out, force=force, inputs=[model])
-    picture = None if figure is None else _picture_path(figure, force=force, inputs=[model])
+    picture = None if figure is None else picture_path(figure, force=force, inputs=[model])
     fitted = usable_model(model)
     request = make_request(fitted, options)
     for warning in request.warnings:
@@ -90,12 +90,6 @@ def _save_figure(model: Model, beam: Beam, frequency_hz: float | None, path: Pat
     from dmacal.jobs.figures.drawing import save_picture
 
     save_picture(beam_figure(model, beam, frequency_hz=frequency_hz), path)
-
-
-def _picture_path(path: PathLike, *, force: bool, inputs: list[object]) -> Path:
-    if Path(path).suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise InputError(f"The figure's name is {path}; end it in .png, .pdf or .svg.")
-    return output_path(path, force=force, inputs=inputs)
 
 
 def settings(request: Request) -> dict[str, Any]:

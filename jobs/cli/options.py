@@ -1,5 +1,6 @@
 """The arguments and options that several commands take."""
 
+import re
 from pathlib import Path
 from typing import Annotated
 
@@ -28,6 +29,12 @@ Frequency = Annotated[float | None, typer.Option("--frequency-hz", help="Which f
 Band = Annotated[
     str | None, typer.Option(metavar="LOW,HIGH|all", help="The frequencies to use, in hertz. Default: all.")
 ]
+Fix = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--fix", metavar="8=0,67=1", help="Elements, from 1, and the states they stay in.", show_default=False
+    ),
+]
 Polarisation = Annotated[str | None, typer.Option(metavar="x|y", help="Which one, if both were scanned.")]
 PlanName = Annotated[str, typer.Option("--plan", help="fast, paper, guided or refresh.")]
 Random = Annotated[
@@ -41,7 +48,8 @@ Restarts = Annotated[int | None, typer.Option(min=1, help="Run as Ray tasks. Def
 Name = Annotated[str, typer.Option(help="The name under which MLflow registers the model.")]
 RigFile = Annotated[Path | None, typer.Argument(metavar="[RIG]", help="A rig file. Default: a simulated bench.")]
 BenchName = Annotated[
-    str | None, typer.Option("--bench", help="A simulated bench: reference (the default), switched, surface or power.")
+    str | None,
+    typer.Option("--bench", help="A simulated bench: reference (the default), switched, surface, power or turntable."),
 ]
 SetAside = Annotated[bool, typer.Option("--force", help="Set the old folder aside, and start again.")]
 
@@ -52,3 +60,21 @@ def numbers(text: str | None, option: str) -> list[int]:
         return [int(part) for part in text.split(",")] if text else []
     except ValueError:
         raise InputError(f"{option} is {text!r}; give whole numbers with commas between, such as 1,4,7.") from None
+
+
+def decimals(text: str, option: str, unit: str, example: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(f"{option} is {text!r}; give {unit} with a comma between, such as {example}.") from None
+
+
+def fixed_elements(texts: list[str]) -> dict[int, int]:
+    fixed: dict[int, int] = {}
+    for part in (part for text in texts for part in text.split(",")):
+        match = re.fullmatch(r"\s*(\d{1,9})\s*=\s*(\d{1,9})\s*", part)
+        if not match:
+            raise InputError(f"--fix has {part!r}; give ELEMENT=STATE, such as --fix 8=0,67=1.")
+        if fixed.setdefault(int(match[1]), int(match[2])) != int(match[2]):
+            raise InputError(f"--fix gives element {match[1]} two states. Keep one.")
+    return fixed

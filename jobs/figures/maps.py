@@ -12,7 +12,7 @@ from dmacal.core.base.arrays import Ints, Real
 from dmacal.jobs.figures.drawing import MUTED
 
 COLOURS = colormaps["inferno"]
-_USER = "#00b8d4"
+USER = "#00b8d4"
 
 
 def draw_states(panel: Axes, config: Ints, states: int, elements_m: Real | None = None) -> None:
@@ -64,7 +64,7 @@ def draw_levels(
         _bars(panel, points, scale)
     for marked, marker, size in ((users, "o", 13), (nulls, "x", 8)):
         where = points[np.isin(shown, marked)].T
-        panel.plot(*where, marker, markersize=size, markerfacecolor="none", markeredgecolor=_USER)
+        panel.plot(*where, marker, markersize=size, markerfacecolor="none", markeredgecolor=USER)
     panel.tick_params(labelsize=8)
 
 

@@ -1,6 +1,5 @@
 """beamform, pattern, apply and experiment."""
 
-import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,6 +10,7 @@ from dmacal.core.base.errors import InputError
 from dmacal.jobs.cli.options import (
     Address,
     Band,
+    Fix,
     Force,
     Frequency,
     Json,
@@ -19,6 +19,8 @@ from dmacal.jobs.cli.options import (
     Polarisation,
     RigFile,
     Seed,
+    decimals,
+    fixed_elements,
     numbers,
 )
 from dmacal.jobs.cli.printing import show
@@ -34,7 +36,6 @@ Nulls = Annotated[list[str] | None, _repeatable("--null", "12,30", "The position
 NullAt = Annotated[list[str] | None, _repeatable("--null-at", "X,Y", "A null in metres. Repeat it for more.")]
 Toward = Annotated[list[str] | None, _repeatable("--toward", "THETA,PHI", "A user in a direction, in degrees.")]
 NullToward = Annotated[list[str] | None, _repeatable("--null-toward", "THETA,PHI", "A null in a direction.")]
-Fix = Annotated[list[str] | None, _repeatable("--fix", "8=0,67=1", "Elements, from 1, and the states they stay in.")]
 Weight = Annotated[float, typer.Option(help="W, to divide the intensity by 1 + W × the reflected power. Try 100.")]
 Objective = Annotated[
     str | None,
@@ -228,7 +229,7 @@ def _beam_options(given: dict[str, Any]) -> dict[str, Any]:
         "null_toward": [_degrees(text, "--null-toward") for text in given["null_toward"] or []],
         "polarisation": given["polarisation"],
         "objective": None if given["objective"] is None else load_objective(given["objective"]),
-        "fixed": _fixed(given["fix"] or []),
+        "fixed": fixed_elements(given["fix"] or []),
         "track": not given["no_track"],
     }
 
@@ -248,18 +249,4 @@ def _positions(by_number: list[str] | None, option: str, in_metres: list[str] | 
 
 
 def _degrees(text: str, option: str) -> list[float]:
-    try:
-        return [float(part) for part in text.split(",")]
-    except ValueError:
-        raise InputError(f"{option} is {text!r}; give degrees with a comma between, such as 10,45.") from None
-
-
-def _fixed(texts: list[str]) -> dict[int, int]:
-    fixed: dict[int, int] = {}
-    for part in (part for text in texts for part in text.split(",")):
-        match = re.fullmatch(r"\s*(\d{1,9})\s*=\s*(\d{1,9})\s*", part)
-        if not match:
-            raise InputError(f"--fix has {part!r}; give ELEMENT=STATE, such as --fix 8=0,67=1.")
-        if fixed.setdefault(int(match[1]), int(match[2])) != int(match[2]):
-            raise InputError(f"--fix gives element {match[1]} two states. Keep one.")
-    return fixed
+    return decimals(text, option, "degrees", "10,45")

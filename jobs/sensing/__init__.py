@@ -1,0 +1,1 @@
+"""`sequence`, `image` and `locate`."""
