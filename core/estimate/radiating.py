@@ -6,7 +6,7 @@ import numpy as np
 
 from dmacal.core.assess.metrics import predict_network
 from dmacal.core.base.arrays import Bools
-from dmacal.core.data.measurements import Measurements
+from dmacal.core.data.measurements import Measurements, distinct
 from dmacal.core.data.noise import Noise
 from dmacal.core.estimate.methods import Method
 from dmacal.core.estimate.radiation.scans import Waves, outlying_scans, waves_of
@@ -16,6 +16,8 @@ from dmacal.core.field.fit import fit_field
 from dmacal.core.field.judgement import PerPositionFit
 from dmacal.core.model.info import FieldInfo
 from dmacal.core.model.network import Multiport
+
+_MOST_HELD = 0.25  # of the rows of T
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +38,8 @@ class Radiation:
 
     @property
     def tied(self) -> bool:
-        """Whether a sheet of sources ties the positions together."""
-        return bool(self.field and self.field["ties_scan"])
+        """Whether a sheet of sources ties the positions together, so that each needs fewer rows than unknowns."""
+        return bool(self.field and self.field["ties_scan"] and self.field["aperture_m"])
 
 
 def screened_scan(data: Measurements, first: CouplingFit, method: Method, *, trusted: bool) -> ScreenedScan:
@@ -71,19 +73,29 @@ def fit_radiation(scan: ScreenedScan, first: CouplingFit, held_sweeps: Bools, me
     assert first.validated is not None
     data, waves, at_probes = scan.data, scan.waves, np.isin(scan.data.t_position, first.probes)
     held = np.where(at_probes, held_sweeps[data.t_row], validation_scans(data, seed))
+    expands = bool(data.aperture_m) or data.angles_deg is not None
+    if data.angles_deg is not None and data.phase:
+        held = _at_every_position(data, held, ~at_probes)
     if first.probes:
-        trial_waves = waves_of(data.select_t(~at_probes | bool(data.aperture_m)), first.validated)
+        trial_waves = waves_of(data.select_t(~at_probes | expands), first.validated)
         trial = radiated(data.select_t(~held), first.validated, first.probes, method, trial_waves)
         network = radiated(data, first.network, first.probes, method, waves)
     else:
         trial, trial_waves = radiated(data.select_t(~held), first.network, (), method, waves), waves
         network = radiated(data, trial, (), method, waves)
-    if not data.aperture_m:
+    if not expands:
         return Radiation(scan, held, trial, network)
     final = PerPositionFit(network, waves_of(data, network) if first.probes else waves)
     field = fit_field(data, held, PerPositionFit(trial, trial_waves), final, seed=seed)
     scan = _without(scan if field.noise.variance is None else replace(scan, unexplained=field.noise), field.outliers)
     return Radiation(scan, held[~field.outliers], field.trial, field.network, field.info)
+
+
+def _at_every_position(data: Measurements, held: Bools, among: Bools) -> Bools:
+    """A series would bring a held configuration from the next angle, so it is held at all, if enough then remains."""
+    config = distinct(data.configs)[1][data.t_row]
+    same = held | (among & np.isin(config, config[held & among]))
+    return same if same.mean() <= _MOST_HELD else held
 
 
 def _without(scan: ScreenedScan, outliers: Bools) -> ScreenedScan:

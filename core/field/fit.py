@@ -4,7 +4,7 @@ A trial fit goes without some positions, and without the rows that the caller ho
 between positions. The second decide whether the scanned positions come from the sheet, or stay as they were without it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,21 +19,22 @@ from dmacal.core.field.geometry import WRONG_DISTANCE, Geometry, obstacle, turnt
 from dmacal.core.field.judgement import (
     USABLE_DB,
     USELESS_DB,
+    FieldFit,
     PerPositionFit,
     advice,
     faults,
+    gains,
     outlying_rows,
     places_to_leave_out,
-    squared_error,
+    unexpanded,
     zeta_on,
 )
 from dmacal.core.field.places import locate_elements
 from dmacal.core.field.prior import Basis
 from dmacal.core.field.propagation import wavenumber
+from dmacal.core.field.series_fit import fit_series
 from dmacal.core.field.sources import Sources, fit_to_equations, fit_to_rows, reaching_waves
-from dmacal.core.model.info import FieldInfo
-from dmacal.core.model.network import Multiport
-from dmacal.core.model.sheet import Aperture, Sheet
+from dmacal.core.model.sheet import Sheet
 
 FEWEST_PLACES = 16
 _ENOUGH = 1.25  # equations for each unknown, from which a position's row is within about 7 dB of the noise
@@ -43,17 +44,7 @@ _TYING_ROUNDS = (3, 1)  # after a fit to the rows, which leaves little to learn
 _SHORT_TURNS, _TYING_TURNS = 20, 6  # in the last round, whose answer is the one that is kept
 _SCREENINGS = 2  # the worst rows hide the less bad at first
 _SAMPLE = 64  # configurations that show how strong each port's wave is
-_WORTH_IT = 0.8  # the sheet's squared error on validation rows, over the error without it
 _SPARE_SHARE = 0.3  # of the equations; with fewer to spare, the residual says little of the noise
-
-
-@dataclass(frozen=True, eq=False)
-class FieldFit:
-    trial: Multiport  # has not seen the validation rows
-    network: Multiport  # with its sheet, unless that is of no use
-    info: FieldInfo
-    noise: Noise  # what a tied scan leaves unexplained, which bounds the noise of T
-    outliers: Bools  # the rows of a short scan that the other positions contradict, and that were left out
 
 
 class _Scan:
@@ -70,7 +61,8 @@ class _Scan:
         self.scale: Real = np.where(scale > 1e-9 * scale.max(), scale, 0)
         self.live, self._reaching = self.scale > 0, reaching_waves(per_position.network, self.scale)
         self.level = float(np.sqrt(np.nanmean(power(data.t)) / self.live.sum()))
-        counts = equation_counts(data)
+        # A fixed antenna's one equation for each feed is all that a position can have.
+        counts = equation_counts(data) * (1 if data.configs.any() else _AMPLE)
         self._settled, most = counts >= _ENOUGH * self.live.sum(), 0.9 * np.count_nonzero(counts)
         self.short, self.may_tie = self._settled.sum() < most, (counts >= _AMPLE * self.live.sum()).sum() < most
 
@@ -114,7 +106,7 @@ class _Scan:
         places_m[self.live], remark = locate_elements(geometry.select(positions), self.sites_m, sources)
         strengths = self.in_ports(sources.strengths, sources).astype(np.complex64)  # as the model file has them
         fixed = float(data.frequency_hz[0]), geometry.aperture_m, self.sites_m, geometry.kinds
-        return Sheet(*fixed, strengths, scanned_m, places_m[data.feeds :]), remark
+        return Sheet(*fixed, strengths, scanned_m, places_m[data.feeds :]), remark if data.configs.any() else None
 
     def cancellation_ratio(self, sources: Sources) -> float:
         """The power that the sources would give if they did not interfere, over the power that they give."""
@@ -126,14 +118,18 @@ class _Scan:
 def fit_field(
     data: Measurements, is_validation: Bools, trial: PerPositionFit, final: PerPositionFit, *, seed: int
 ) -> FieldFit:
-    """For `data.aperture_m`. `final` was fitted to every row of T, and `trial` to all but the validation rows."""
+    """A series for `data.angles_deg`, or a sheet for `data.aperture_m`.
+
+    `final` was fitted to every row of T, and `trial` to all but the validation rows.
+    """
+    if data.angles_deg is not None:
+        return fit_series(data, is_validation, trial, final)
     assert data.positions_m is not None
     assert data.aperture_m is not None
     geometry = Geometry(data.aperture_m, wavenumber(data.frequency_hz[0]), data.positions_m, data.polarisation)
     scanned = np.flatnonzero(equation_counts(data))
     places_m, place = np.unique(data.positions_m[scanned].round(6), axis=0, return_inverse=True)
-    info = no_field(data.aperture_m)
-    fit = FieldFit(trial.network, final.network, info, Noise(None), np.zeros(len(data.t), dtype=bool))
+    info = (fit := unexpanded(data, trial, final)).info
     if len(places_m) < FEWEST_PLACES:
         info["reasons"] = [f"The scan has {len(places_m)} places, and a sheet of sources needs {FEWEST_PLACES}."]
         return fit
@@ -151,12 +147,12 @@ def fit_field(
     sources, through_sheet, outliers = _screened_trial(scan, data, seen, groups, trial)
     data, is_validation, judged = data.select_t(~outliers), is_validation[~outliers], judged[~outliers]
     if scan.short and is_validation.any():
-        info["ties_scan"] = _gains(data, through_sheet, trial, is_validation)
+        info["ties_scan"] = gains(data, through_sheet, trial, is_validation)
     elif scan.short:
         info["ties_scan"] = (zeta_on(data, through_sheet, judged) or 0) > USABLE_DB
     elif scan.may_tie and is_validation.any():
         firmer, better = _trial(scan, data.select_t(seen), trial, sources, tie=True)
-        if _gains(data, better, trial, is_validation) and _gains(data, better, through_sheet, judged, share=1):
+        if gains(data, better, trial, is_validation) and gains(data, better, through_sheet, judged, share=1):
             sources, through_sheet, info["ties_scan"] = firmer, better, True
     between = info["zeta_between_db"] = zeta_on(data, through_sheet, judged)
     trial = through_sheet if info["ties_scan"] else trial
@@ -181,10 +177,6 @@ def fit_field(
         network = replace(network, sheet=sheet)
         info["verdict"], info["cone_deg"] = "limited" if info["reasons"] else "good", valid_cone(sheet).half_angle_deg
     return FieldFit(trial.network, network, info, noise, outliers & info["ties_scan"])
-
-
-def _gains(data: Measurements, new: PerPositionFit, old: PerPositionFit, rows: Bools, share: float = _WORTH_IT) -> bool:
-    return squared_error(data, new, rows) < share * squared_error(data, old, rows)
 
 
 def _trial(
@@ -212,17 +204,6 @@ def _screened_trial(
             break
         outliers = found
     return sources, through_sheet, outliers
-
-
-def no_field(aperture_m: Aperture, *reasons: str) -> FieldInfo:
-    return FieldInfo(
-        aperture_m=list(aperture_m),
-        verdict="failed",
-        zeta_between_db=None,
-        cone_deg=None,
-        ties_scan=False,
-        reasons=list(reasons),
-    )
 
 
 def lack(data: Measurements) -> str | None:

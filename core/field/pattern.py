@@ -8,13 +8,13 @@ import numpy as np
 
 from dmacal.core.base.arrays import Bools, Complex, Ints, Real, power
 from dmacal.core.field.cone import reach, valid_cone
-from dmacal.core.field.propagation import chunks, far_factors, ludwig_axes, unit_vectors, wavenumber
+from dmacal.core.field.propagation import chunks, far_factors, ludwig_axes, theta_phi, unit_vectors, wavenumber
 from dmacal.core.model.network import Multiport
 from dmacal.core.model.sheet import Sheet
 
 _SAMPLES_IN_A_LOBE = 6  # so that no lobe is missed, and each is within half a decibel before it is refined
 _MAP_SIZE = (101, 601)
-_REFINED_LOBES = 4
+REFINED_LOBES = 4
 _CUT_SAMPLES, _CUT_STEP_DEG = 25, 0.5  # in a lobe, and the step at most
 
 
@@ -28,7 +28,7 @@ class FarField:
 
     @classmethod
     def of(cls, network: Multiport, config: Ints, x: Complex, polarisation: str) -> "FarField":
-        assert network.sheet is not None
+        assert isinstance(network.sheet, Sheet)
         currents = network.with_radiation(network.sheet.strengths).respond(config[None])[1][0] @ x
         return cls(network.sheet, currents.reshape(len(network.sheet.kinds), -1), polarisation)
 
@@ -71,31 +71,43 @@ class Lobe:
     @property
     def angles_deg(self) -> tuple[float, float]:
         """θ and φ."""
-        u, v, w = self.direction
-        return float(np.rad2deg(np.arccos(min(w, 1)))), float(np.rad2deg(np.arctan2(v, u)) % 360)
+        theta, phi = theta_phi(self.direction)
+        return float(theta), float(phi)
 
 
 @dataclass(frozen=True, eq=False)
 class Cut:
     """A great circle through the peak. For a peak along z, the two are the planes φ = 0 and φ = 90°."""
 
-    offset_deg: Real  # from the peak, in front of the antenna
+    offset_deg: Real  # from the peak
     intensity: Real  # (2, angles): co- and cross-polar
     valid: Bools
     beamwidth_deg: float | None  # between the half-power points
 
 
 @dataclass(frozen=True, eq=False)
-class Pattern:
-    field: FarField
+class Merits:
     peak: Lobe
     sidelobe: Lobe | None  # the highest
-    cuts: tuple[Cut, Cut]  # along x, and along y
     cross_db: float | None  # cross-polar over co-polar, at the peak
 
     @property
     def sidelobe_db(self) -> float | None:
-        return float(10 * np.log10(self.sidelobe.intensity / self.peak.intensity)) if self.sidelobe else None
+        return ratio_db(self.sidelobe.intensity, self.peak.intensity) if self.sidelobe else None
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern(Merits):
+    field: FarField
+    cuts: tuple[Cut, Cut]  # along x, and along y
+
+    @property
+    def beamwidth_deg(self) -> tuple[float | None, float | None]:
+        return self.cuts[0].beamwidth_deg, self.cuts[1].beamwidth_deg
+
+
+def ratio_db(intensity: float, reference: float) -> float:
+    return float(10 * np.log10(max(intensity / max(reference, 1e-300), 1e-30)))
 
 
 def from_sines(u: Real, v: Real) -> Real:
@@ -117,17 +129,17 @@ def describe_pattern(field: FarField, aimed: Sequence[Real] = ()) -> Pattern:
     co[needed] = power(field.toward(directions[needed])[0])
     tops = np.flatnonzero((co == _highest_around(co)) & looked & visible)
     tops = tops if len(tops) else np.array([(co * looked).argmax()])
-    highest = tops[np.argsort(-co[tops], kind="stable")[:_REFINED_LOBES]]
+    highest = tops[np.argsort(-co[tops], kind="stable")[:REFINED_LOBES]]
     peak, *others = sorted((_lobe(field, directions[top], sines[1] - sines[0]) for top in highest), key=_strength)
     others = [lobe for lobe in others if np.linalg.norm(lobe.direction - peak.direction) > lobe_width / 2]
     step_deg = min(float(np.rad2deg(lobe_width)) / _CUT_SAMPLES, _CUT_STEP_DEG)
     cross = float(power(field.toward(peak.direction[None]))[1, 0])
     return Pattern(
-        field,
-        peak,
-        others[0] if others else None,
-        (_cut(field, peak, "x", step_deg), _cut(field, peak, "y", step_deg)),
-        float(10 * np.log10(max(cross / peak.intensity, 1e-30))) if field.has_cross else None,
+        peak=peak,
+        sidelobe=others[0] if others else None,
+        cross_db=ratio_db(cross, peak.intensity) if field.has_cross else None,
+        field=field,
+        cuts=(_cut(field, peak, "x", step_deg), _cut(field, peak, "y", step_deg)),
     )
 
 
@@ -159,10 +171,14 @@ def _cut(field: FarField, peak: Lobe, axis: str, step_deg: float) -> Cut:
     directions = np.cos(angle) * peak.direction + np.sin(angle) * ludwig_axes(peak.direction[None], axis)
     offset_deg, directions = offset_deg[directions[:, 2] > 0], directions[directions[:, 2] > 0]
     intensity = power(field.toward(directions))
-    level, centre = intensity[0] / peak.intensity, int(abs(offset_deg).argmin())
+    width = half_power_width(intensity[0] / peak.intensity, int(abs(offset_deg).argmin()), step_deg)
+    return Cut(offset_deg, intensity, valid_cone(field.sheet).holds_toward(directions), width)
+
+
+def half_power_width(level: Real, centre: int, step_deg: float) -> float | None:
+    """Of the lobe whose peak, of level 1, is at `centre`."""
     edges = []
     for side in (level[centre:], level[centre::-1]):
         if (below := int((side < 0.5).argmax())) > 0:
             edges.append(below - (0.5 - side[below]) / (side[below - 1] - side[below]))
-    width = float(sum(edges) * step_deg) if len(edges) == 2 else None
-    return Cut(offset_deg, intensity, valid_cone(field.sheet).holds_toward(directions), width)
+    return float(sum(edges) * step_deg) if len(edges) == 2 else None

@@ -7,6 +7,7 @@ from dmacal.core.base.errors import numbered
 from dmacal.core.field.geometry import Geometry, wrong_distance
 from dmacal.core.field.sources import Sources
 from dmacal.core.model.model import Model
+from dmacal.core.model.sheet import Sheet
 
 _POSITIONS = 400  # more would only cost time
 _STEPS = 4
@@ -73,5 +74,5 @@ def wiring_remark(places_m: Real, elements_m: Real | None) -> str | None:
 
 def element_places(model: Model) -> Real | None:
     """(elements, 3), at the highest frequency that has a sheet, which resolves them best."""
-    sheets = [network.sheet for network in model.networks if network.sheet]
+    sheets = [network.sheet for network in model.networks if isinstance(network.sheet, Sheet)]
     return max(sheets, key=lambda sheet: sheet.frequency_hz).places_m if sheets else None

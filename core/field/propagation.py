@@ -86,6 +86,12 @@ def unit_vectors(theta_deg: Real, phi_deg: Real) -> Real:
     return np.stack([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)], axis=-1)
 
 
+def theta_phi(directions: Real) -> tuple[Real, Real]:
+    """In degrees: the inverse of `unit_vectors`."""
+    x, y, z = np.moveaxis(directions.round(12) + 0.0, -1, 0)
+    return np.rad2deg(np.arctan2(np.hypot(x, y), z)), np.rad2deg(np.arctan2(y, x)) % 360
+
+
 def ludwig_axes(directions: Real, polarisation: Text | str) -> Real:
     """The far field's "x" or "y" in Ludwig's third definition: that axis, tilted from z to each direction."""
     axis = np.eye(3)[np.broadcast_to(np.asarray(polarisation) == "y", len(directions)).astype(int)]

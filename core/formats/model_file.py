@@ -9,6 +9,7 @@ from dmacal.core.base.errors import DmacalError, InputError
 from dmacal.core.base.files import PathLike, atomic_write, npz_header, read_npz
 from dmacal.core.formats.error_arrays import error_arrays, read_error_models
 from dmacal.core.formats.outputs import output_path
+from dmacal.core.formats.series_arrays import read_series, series_arrays
 from dmacal.core.formats.sheet_arrays import read_sheets, sheet_arrays
 from dmacal.core.model.info import ModelInfo
 from dmacal.core.model.model import Model
@@ -38,7 +39,7 @@ def model_arrays(model: Model) -> dict[str, Any]:
         "tie_states": model.ties and model.ties.states,
     }
     arrays |= {name: np.asarray(value) for name, value in optional.items() if value is not None}
-    return arrays | sheet_arrays(model)
+    return arrays | sheet_arrays(model) | series_arrays(model)
 
 
 def save_model(model: Model, path: PathLike, *, force: bool = False) -> None:
@@ -100,7 +101,7 @@ def _assemble(arrays: dict[str, Any], info: ModelInfo) -> Model:
     if known is None and not (scanned := s[:, ports:].any(axis=(0, 2))).all():  # version 1 had only the zeros
         known = np.tile(np.r_[np.ones(feeds, dtype=bool), scanned][:, None], feeds)
     sheets, spreads = (
-        read_sheets(arrays, frequency_hz, ports, elements),
+        read_series(arrays, frequency_hz, ports) or read_sheets(arrays, frequency_hz, ports, elements),
         read_error_models(arrays, count, ports, positions),
     )
     return Model(

@@ -4,25 +4,27 @@ from pathlib import Path
 
 import numpy as np
 
-from dmacal.core.base.arrays import Real, Text
 from dmacal.core.base.errors import InputError, in_file
 from dmacal.core.base.files import PathLike, npz_shapes, read_npz
-from dmacal.core.formats.arrays.exchange import polarisation_in, real_array
+from dmacal.core.formats.arrays.exchange import geometry_in
 from dmacal.core.formats.tables.columns import find_columns
 from dmacal.core.formats.tables.conditions import mention_unused, read_coordinates, read_polarisations
 from dmacal.core.formats.tables.sniff import read_table
+from dmacal.core.model.probes import ProbeGeometry, probe_geometry
 
 
-def read_points(path: PathLike, notes: list[str] | None = None) -> tuple[Real, Text | None]:
-    """`positions_m` (points, 3) and any `polarisation` (points,), from an .npz or a table with x_m, y_m and z_m."""
+def read_points(path: PathLike, notes: list[str] | None = None) -> ProbeGeometry:
+    """Points or angles, and any polarisations: from an .npz with the exchange arrays' names for them, or a table."""
     notes = [] if notes is None else notes
     if Path(path).suffix.lower() == ".npz":
-        arrays, present = read_npz(path, ["positions_m", "polarisation"]), ", ".join(npz_shapes(path)) or "none"
+        arrays, present = read_npz(path, list(probe_geometry(None))), ", ".join(npz_shapes(path)) or "none"
+        places = {name: np.atleast_2d(arrays[name]) for name in ("positions_m", "angles_deg") if name in arrays}
         with in_file(path):
-            if not (points := np.atleast_2d(arrays.get("positions_m", []))).size:
-                raise InputError(f"it has no points in an array 'positions_m'; its arrays are {present}.")
-            checked = real_array({"positions_m": points}, "positions_m", (len(points), 3), "x, y, z for each point")
-            return np.asarray(checked), polarisation_in(arrays, len(points))
+            if not (count := max((len(rows) for rows in places.values() if rows.size), default=0)):
+                raise InputError(
+                    f"it has no points in an array 'positions_m' or 'angles_deg'; its arrays are {present}."
+                )
+            return geometry_in(arrays | places, count)
     table = read_table(path)
     with in_file(path):
         table, found = find_columns(table, notes)
@@ -38,4 +40,5 @@ def read_points(path: PathLike, notes: list[str] | None = None) -> tuple[Real, T
         mention_unused(table, [index for index in range(len(table.columns)) if index not in used], notes)
         turned = used[3] is not None
         rows = np.arange(len(points))
-        return points / per_metre, read_polarisations(table, found["polarisation"], rows) if turned else None
+        ways = read_polarisations(table, found["polarisation"], rows) if turned else None
+        return {"positions_m": points / per_metre, "polarisation": ways}

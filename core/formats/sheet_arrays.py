@@ -10,7 +10,7 @@ from dmacal.core.model.sheet import KINDS, Sheet
 
 
 def sheet_arrays(model: Model) -> dict[str, Any]:
-    sheets = {k: network.sheet for k, network in enumerate(model.networks) if network.sheet}
+    sheets = {k: network.sheet for k, network in enumerate(model.networks) if isinstance(network.sheet, Sheet)}
     if not sheets:
         return {}
     count, largest = len(model.networks), max(sheets.values(), key=lambda sheet: len(sheet.sites_m))

@@ -99,7 +99,7 @@ class Model:
                 f"The model does not record its frequencies. {remedy} with `dmacal export MODEL --out NEW.npz "
                 "--frequency-hz HZ,...`."
             )
-        known = list_frequencies(self.frequency_hz)
+        known = list_frequencies(self.frequency_hz, frequency_hz)
         raise InputError(f"Choose one of the model's frequencies with --frequency-hz: {known}.")
 
     def valid_configs(self, configs: ArrayLike) -> Ints:

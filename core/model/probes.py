@@ -47,6 +47,10 @@ def probe_geometry(of: Probed | None) -> ProbeGeometry:
     }
 
 
+def probe_count(where: ProbeGeometry) -> int:
+    return max(len(rows) for rows in (where.get("positions_m"), where.get("angles_deg"), ()) if rows is not None)
+
+
 def geometry_fault(of: Probed, positions: int) -> str | None:
     """Why it cannot be that of so many positions, if it cannot."""
     for name, values, axes in (("positions_m", of.positions_m, 3), ("angles_deg", of.angles_deg, 2)):

@@ -9,6 +9,7 @@ import numpy as np
 from dmacal.core.base.arrays import Ints
 from dmacal.core.base.errors import InputError, numbered
 from dmacal.core.model.network import Multiport
+from dmacal.core.model.sheet import Sheet
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +75,9 @@ class Ties:
             return Multiport(s, spaced(one.loads), None if one.sag is None else spaced(one.sag))
 
         whole = reduced.changed(more)
-        return replace(whole, sheet=whole.sheet and replace(whole.sheet, places_m=spaced(whole.sheet.places_m, np.nan)))
+        if not isinstance(whole.sheet, Sheet):
+            return whole
+        return replace(whole, sheet=replace(whole.sheet, places_m=spaced(whole.sheet.places_m, np.nan)))
 
 
 def find_ties(configs: Ints, states: int) -> Ties | None:

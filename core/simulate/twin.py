@@ -46,7 +46,7 @@ class Twin:
     def measure(self, plan: Plan, *, seed: int = 0, seconds_per_sweep: float = 0.05) -> Measurements:
         """The measurements of a plan, without a bench."""
         t_row = np.flatnonzero(plan.position != NO_POSITION)
-        return self._measure(plan.configs, plan.roles, t_row, plan.position[t_row], seed, seconds_per_sweep)
+        return self.measure_rows(plan.configs, plan.roles, t_row, plan.position[t_row], seed, seconds_per_sweep)
 
     def unseen(self, count: int = 30, *, seed: int = 1) -> Measurements:
         """Random test configurations, each at every position, before any drift."""
@@ -57,11 +57,12 @@ class Twin:
     def everywhere(self, configs: Ints, roles: Text, *, seed: int = 0) -> Measurements:
         """These configurations, each at every position, before any drift."""
         t_row, t_position = np.indices((len(configs), self.truth.positions)).reshape(2, -1)
-        return self._measure(configs, roles, t_row, t_position, seed, 0.0)
+        return self.measure_rows(configs, roles, t_row, t_position, seed, 0.0)
 
-    def _measure(
-        self, configs: Ints, roles: Text, t_row: Ints, t_position: Ints, seed: int, seconds_per_sweep: float
+    def measure_rows(
+        self, configs: Ints, roles: Text, t_row: Ints, t_position: Ints, seed: int = 0, seconds_per_sweep: float = 0.0
     ) -> Measurements:
+        """R of each configuration, and these rows of T."""
         truth, sweeps = self.truth, np.arange(len(configs))
         shape = (len(truth.networks), truth.feeds)
         time_s = sweeps * seconds_per_sweep

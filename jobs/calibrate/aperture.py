@@ -6,17 +6,27 @@ from dataclasses import replace
 from dmacal.core.base.errors import InputError
 from dmacal.core.data.measurements import Measurements
 from dmacal.core.field.aperture import parse_aperture
-from dmacal.core.field.fit import lack, no_field
+from dmacal.core.field.fit import lack
+from dmacal.core.field.judgement import no_field
 from dmacal.core.field.places import element_places, wiring_remark
+from dmacal.core.field.series import coverage_text
 from dmacal.core.model.info import FieldInfo
 from dmacal.core.model.model import Model
 from dmacal.core.model.sheet import Aperture
+from dmacal.jobs.base.console import say
 
 
 def with_aperture(
     data: Measurements, asked: str | float | Sequence[float] | None, usual: Aperture | None
 ) -> tuple[Measurements, FieldInfo | None]:
     """The data with the aperture that it is to be fitted with; and why it has none, if the `usual` one is of no use."""
+    if data.angles_deg is not None:
+        if asked is not None:
+            parse_aperture(asked)
+            say("--aperture is not used: a scan at a turntable's angles gets a series in them, which needs none.")
+        return replace(data, aperture_m=None), None
+    if usual == ():  # the model that is refreshed was scanned on a turntable
+        usual = data.aperture_m
     aperture_m = usual if asked is None else parse_aperture(asked)
     if aperture_m is None or (cause := lack(data)) is None:
         return replace(data, aperture_m=aperture_m), None
@@ -34,6 +44,12 @@ def with_field_remarks(model: Model, unfitted: FieldInfo | None) -> Model:
 def field_text(sources: FieldInfo) -> str:
     """The line that `fit` prints of it."""
     between, cone_deg = sources.get("zeta_between_db"), sources.get("cone_deg")
+    if name := sources.get("series"):
+        covered = coverage_text(sources["coverage"], cut=name == "Fourier series")
+        return (
+            f"Field at any angle: {sources['verdict']}, ζ {between:.1f} dB at angles left out, from {name} of order "
+            f"{sources['order']}. The scan covers {covered}."
+        ).replace("from Fourier", "from a Fourier")
     if between is None or cone_deg is None:
         return "Field anywhere: failed. The model knows only the scanned positions."
     cone = "has no width, since the scan does not reach beyond the aperture"

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dmacal.core.base.arrays import Complex, Real, Text
+from dmacal.core.base.arrays import Complex, Real
 from dmacal.core.base.errors import InputError
 from dmacal.core.base.files import PathLike
 from dmacal.core.base.memory import require_prediction_memory
@@ -19,6 +19,7 @@ from dmacal.core.formats.points import read_points
 from dmacal.core.formats.tables.columns import read_configs
 from dmacal.core.model.error_bars import predicted_errors, require_error_bars
 from dmacal.core.model.model import Model
+from dmacal.core.model.probes import ProbeGeometry, probe_count, probe_geometry
 from dmacal.jobs.base.console import say, warn
 from dmacal.jobs.files.loading import model_params, usable_model
 from dmacal.jobs.tracking.records import Record, log
@@ -56,7 +57,8 @@ def predict(
     """R and T for configurations: an array, an .npz with `configs`, or a text table. `out` gets an exchange file.
 
     With `points`, T is at those in place of the scanned positions: an array (points, 3) in metres, an .npz with
-    `positions_m`, or a table. `polarisation` is "x" or "y", for all or for each, unless the file states it.
+    `positions_m` or `angles_deg`, or a table. For a turntable's model, the array is (points, 2): azimuth and elevation
+    in degrees, far away. `polarisation` is "x" or "y", for all or for each, unless the file states it.
     `errors` adds the error bars.
     """
     source, listed = (given if isinstance(given, str | Path) else None for given in (configs, points))
@@ -66,7 +68,7 @@ def predict(
         require_error_bars(fitted)
     warnings: list[str] = []
     if points is not None:
-        fitted, warnings = at_points(fitted, *_points(points, polarisation))
+        fitted, warnings = at_points(fitted, given_points(points, polarisation, turned=fitted.angles_deg is not None))
     elif polarisation is not None:
         raise InputError("--polarisation is that of --points. Give those too, or leave it out.")
     for warning in warnings:
@@ -98,10 +100,9 @@ def predict(
             t_position=t_position,
             positions=fitted.positions,
             frequency_hz=fitted.frequency_hz,
-            positions_m=fitted.positions_m,
             simulated=True,  # computed, not measured
-            polarisation=fitted.polarisation,
             elements_m=fitted.elements_m,
+            **probe_geometry(fitted),
         )
         write_exchange(predicted if fitted.phase else predicted.without_phase(), path, **bars)
     resolved = fitted.info.get("resolved")
@@ -120,25 +121,31 @@ def predict(
     )
 
 
-def _points(points: PathLike | ArrayLike, polarisation: str | Sequence[str] | None) -> tuple[Real, Text | None]:
-    stated = None
+def given_points(
+    points: PathLike | ArrayLike, polarisation: str | Sequence[str] | None, *, turned: bool
+) -> ProbeGeometry:
+    """`--points` and `--polarisation`, checked. For a model that was `turned`, an array may hold angles."""
     if isinstance(points, str | Path):
         notes: list[str] = []
-        points_m, stated = read_points(points, notes)
+        where = read_points(points, notes)
         for note in notes:
             say(f"{points}: {note}")
     else:
         try:
-            points_m = np.atleast_2d(np.array(points, dtype=float))
+            rows = np.atleast_2d(np.array(points, dtype=float))
         except (TypeError, ValueError):
-            points_m = np.zeros(0)
-        if points_m.shape[1:] != (3,) or not len(points_m):
-            raise InputError("Give the points as rows of x, y and z, in metres.")
+            rows = np.zeros(0)
+        angles = rows.shape[1:] == (2,) and turned and np.isfinite(rows).all()
+        if not len(rows) or not (angles or rows.shape[1:] == (3,)):
+            form = "azimuth and elevation, in degrees" if turned else "x, y and z, in metres"
+            raise InputError(f"Give the points as rows of {form}.")
+        where = {"angles_deg": rows} if angles else {"positions_m": rows}
     if polarisation is None:
-        return points_m, stated
-    wanted = np.array(polarisation, dtype=str)
-    if wanted.shape not in ((), (len(points_m),)) or not np.isin(wanted, ("x", "y")).all():
+        return where
+    wanted, stated, count = np.array(polarisation, dtype=str), where.get("polarisation"), probe_count(where)
+    if wanted.shape not in ((), (count,)) or not np.isin(wanted, ("x", "y")).all():
         raise InputError("Give the polarisation as x or y: one for all the points, or one for each.")
     if stated is not None and (stated != wanted).any():
         raise InputError(f"{points!s} states other polarisations than --polarisation. Leave that out.")
-    return points_m, np.broadcast_to(wanted, len(points_m)).copy()
+    where["polarisation"] = np.broadcast_to(wanted, count).copy()
+    return where

@@ -18,7 +18,7 @@ from dmacal.core.field.targets import at_points
 from dmacal.core.model.model import Model
 from dmacal.core.model.probes import probe_geometry
 from dmacal.jobs.base.console import warn
-from dmacal.jobs.calibrate.predict import _points
+from dmacal.jobs.calibrate.predict import given_points
 from dmacal.jobs.files.loading import load_data, model_label, usable_model
 
 Band = str | Sequence[float] | None
@@ -78,14 +78,15 @@ def at_scene(model: Model, points: Points, polarisation: Polarisation) -> tuple[
         if polarisation is not None:
             raise InputError("--polarisation is that of --points. Give those too, or leave it out.")
         return _among_scanned(model, known_positions(model)), []
-    points_m, ways = _points(points, polarisation)
-    if any(network.sheet is None for network in model.networks) and model.positions_m is not None:
+    where = given_points(points, polarisation, turned=model.angles_deg is not None)
+    points_m, ways = where.get("positions_m"), where.get("polarisation")
+    if any(network.sheet is None for network in model.networks) and not (model.positions_m is None or points_m is None):
         same = np.linalg.norm(points_m[:, None] - model.positions_m, axis=2) <= SAME_POINT_M
         if ways is not None and model.polarisation is not None:
             same &= ways[:, None] == model.polarisation
         if (same.sum(axis=1) == 1).all() and np.isin(same.argmax(axis=1), known_positions(model)).all():
             return _among_scanned(model, same.argmax(axis=1).tolist()), []
-    model, warnings = at_points(model, points_m, ways)
+    model, warnings = at_points(model, where)
     for warning in warnings:
         warn(warning)
     return model, warnings

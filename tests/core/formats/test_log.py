@@ -134,11 +134,11 @@ def test_a_thousands_separator_is_not_a_decimal_mark(saved, rows, x_mm):
 
 
 def test_points_from_a_table_or_an_npz(saved, tmp_path):
-    points, polarisation = read_points(saved("z (m);x (mm);y (cm);Polarization\n6;10;-2,5;Y"))
-    assert (points.tolist(), polarisation.tolist()) == ([[0.01, -0.025, 6]], ["y"])
+    where = read_points(saved("z (m);x (mm);y (cm);Polarization\n6;10;-2,5;Y"))
+    assert (where["positions_m"].tolist(), where["polarisation"].tolist()) == ([[0.01, -0.025, 6]], ["y"])
     np.savez(tmp_path / "p.npz", positions_m=[1, 2, 3], other=np.array([{}]))
-    points, polarisation = read_points(tmp_path / "p.npz")
-    assert (points.tolist(), polarisation) == ([[1, 2, 3]], None)
+    where = read_points(tmp_path / "p.npz")
+    assert (where["positions_m"].tolist(), where["polarisation"]) == ([[1, 2, 3]], None)
 
 
 @pytest.mark.parametrize(
