@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dmacal.core.base.arrays import Complex, Real
-from dmacal.core.base.errors import InputError
+from dmacal.core.base.errors import InputError, in_file
 from dmacal.core.base.files import PathLike
 from dmacal.core.base.memory import require_prediction_memory
 from dmacal.core.data.measurements import Measurements, roles_of
@@ -19,7 +19,7 @@ from dmacal.core.formats.points import read_points
 from dmacal.core.formats.tables.columns import read_configs
 from dmacal.core.model.error_bars import predicted_errors, require_error_bars
 from dmacal.core.model.model import Model
-from dmacal.core.model.probes import ProbeGeometry, probe_count, probe_geometry
+from dmacal.core.model.probes import ProbeGeometry, geometry_difference, probe_count, probe_geometry
 from dmacal.jobs.base.console import say, warn
 from dmacal.jobs.files.loading import model_params, usable_model
 from dmacal.jobs.tracking.records import Record, log
@@ -119,6 +119,19 @@ def predict(
         warnings,
         **bars,
     )
+
+
+def at_positions_of(model: Model, data: Measurements) -> Model:
+    """The model at the data's positions, if those are others than its own and it knows its field there."""
+    where = probe_geometry(data)
+    elsewhere = model.positions != data.positions or geometry_difference(model, data)
+    if not (data.has_t and probe_count(where) and elsewhere and all(network.sheet for network in model.networks)):
+        return model
+    with in_file(data.source):
+        model, warnings = at_points(model, where)
+    for warning in warnings:
+        warn(warning)
+    return model
 
 
 def given_points(

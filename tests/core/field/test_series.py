@@ -22,6 +22,7 @@ from dmacal.core.plans.plan import make_plan, random_configs
 from dmacal.core.simulate.surface import turntable_antenna
 from dmacal.core.simulate.twin import Twin, with_noise
 from dmacal.jobs import beamform, fit, make_codebook, pattern, predict, terminate
+from dmacal.jobs.calibrate.predict import at_positions_of
 
 SAMPLES = Path(__file__).parents[2] / "samples"
 CONFIGS = random_configs(np.random.default_rng(5), 20, 7)
@@ -116,6 +117,12 @@ def test_a_sphere_in_the_near_field_gives_any_range(sphere, predicted, tmp_path,
     assert np.linalg.norm(ours.T - truly) < 0.005 * np.linalg.norm(truly - truly.mean(axis=0))
     assert 0.4 < np.sqrt((abs((ours.T - truly) / ours.T_error) ** 2).mean()) < 2
     assert not ours.warnings
+
+
+def test_a_model_is_held_against_data_at_other_angles(cut):
+    others, same = (Twin(antenna(angles_deg)).unseen() for angles_deg in (grid([-3, 44, 171], [0]), cut.angles_deg))
+    assert accuracy(at_positions_of(cut, others), others).zeta_t_db > 43
+    assert at_positions_of(cut, same) is cut
 
 
 def test_a_fine_step_makes_the_scanned_positions_better_too():
