@@ -29,6 +29,7 @@ class Responses:
     phase: bool  # false if the probes' values are magnitudes
     places_m: Real | None  # (elements, 3)
     index: Ints  # for each sweep of the measurements, its configuration's place here; -1 if it gave nothing
+    probe_weight: float = 1.0  # of T beside R, once each has a variation of 1
 
     def __len__(self) -> int:
         return len(self.configs)

@@ -70,6 +70,7 @@ class ModelInfo(Figures, total=False):
     rejected_rows: list[int]
     history: list[dict[str, float]]
     drift: DriftInfo | None
+    expected_beam_loss_db: float | None  # after a refresh from pilots, of the worst user
     refreshed_from: dict[str, Any]
     terminated: dict[str, Any]
     source: str  # the Touchstone file of a simulated antenna

@@ -46,6 +46,7 @@ class FitResult:
     sources: FieldInfo | None = None  # of the field away from the scanned positions, if there was an aperture
     expected_zeta_r_db: float | None = None  # on evenly random configurations, without noise
     expected_zeta_t_db: float | None = None
+    expected_beam_loss_db: float | None = None  # after a refresh from pilots, of the worst user
     next_file: Path | None = None  # a table of `next_configs`
     next_configs: Ints | None = field(default=None, repr=False)  # to measure, if the measured ones were too alike
 

@@ -13,7 +13,6 @@ from dmacal.core.estimate.solver.problem import SINGLE, Observations
 from dmacal.core.model.network import Multiport
 
 _MOST_REPEATS = 2  # averaging lowers the noise but not the model's own error, so repeats earn only a little weight
-_PROBE_WEIGHT = 0.5  # a probe's signal is weaker than a feed's, so its noise is usually larger
 _LEAST_LOAD = 1e-4  # stands for λ = 0, of a state that does what state 0 does, which 1/λ could not hold
 
 
@@ -102,9 +101,9 @@ class Coordinates:
 
 
 def unit_emphasis(responses: Responses) -> Real:
-    """For each receiver, the factor that gives R, and T, a variation of 1; or T somewhat less, if both are there."""
+    """For each receiver, the factor that gives R, and T, a variation of 1; or T its `probe_weight`, if both are there."""
     emphasis, feeds = np.ones(len(responses.means)), responses.reflected
-    for block, gain in ((slice(0, feeds), 1.0), (slice(feeds, None), _PROBE_WEIGHT if feeds else 1.0)):
+    for block, gain in ((slice(0, feeds), 1.0), (slice(feeds, None), responses.probe_weight if feeds else 1.0)):
         if responses.variances[block].size:
             emphasis[block] = gain / (float(np.sqrt(np.nanmean(responses.variances[block]))) or 1.0)
     return emphasis

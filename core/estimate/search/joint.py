@@ -12,14 +12,16 @@ from dmacal.core.data.measurements import Measurements, entry_means
 from dmacal.core.data.outliers import capped, usual
 from dmacal.core.estimate.radiation.linear import fit_receivers
 from dmacal.core.estimate.radiation.scans import outlying_scans, waves_of
-from dmacal.core.estimate.responses import responses_of, richest_probes
+from dmacal.core.estimate.responses import Responses, responses_of, richest_probes
 from dmacal.core.estimate.result import CouplingFit
 from dmacal.core.estimate.search.candidates import AS_GOOD, Search
 from dmacal.core.estimate.search.fit import blocks_for, polished
-from dmacal.core.estimate.search.proposals import best_candidate
+from dmacal.core.estimate.search.proposals import FINISHED, best_candidate, first_candidate
 from dmacal.core.estimate.validation import validation_scans
+from dmacal.core.model.network import Multiport
 
 _WORTHWHILE = 10.0  # T's relative error over R's, in power, from which this is tried
+_FIRST_WEIGHT = 0.15  # of T beside R. It is far from fitted at first, and would pull R out of its minimum
 _UNFIT = 0.01  # R's relative error above which the fault is not that the feeds see too little
 
 
@@ -39,21 +41,42 @@ def with_probes(data: Measurements, fit: CouplingFit, seed: int) -> CouplingFit:
     blocks = fit.blocks or blocks_for(responses_of(data), fit.form)
     blocks = replace(blocks, ports=replace(blocks.ports, receiver_count=len(responses.means)))
     search = Search(responses, is_validation, blocks, (fit.form,), np.random.default_rng([seed, 13]))
-    # The starts are tried on the scanned configurations and the toggles, and as few others as will do.
-    scanned = responses.repeats[:, data.feeds :].any(axis=(1, 2)) | (np.count_nonzero(responses.configs, axis=1) < 2)
-    equations = (responses.repeats > 0).sum(axis=(1, 2))
-    some = scanned | (equations[scanned].sum() + np.cumsum(equations * ~scanned) < 4 * plain.ports**2)
-    part = replace(search, responses=responses[some], is_validation=(is_validation & scanned)[some])
-    found = search.candidate(best_candidate(part, part.candidate(plain, blocks, 0.03)).network, blocks, 0.003)
-    before, after = (
-        capped(np.nansum(power(responses[is_validation].errors(one)[:, : data.feeds]), axis=(1, 2))).mean()
-        for one in (plain, found.network)
-    )
+    start = _start(search)
+    of_r, of_t = _relative_errors(responses, start)  # each block is weighted by its noise
+    search = replace(search, responses=replace(responses, probe_weight=float(np.clip(of_r / of_t, 0.01, 1)) ** 0.5))
+    found = search.candidate(start, blocks, FINISHED)
+    before, after = (_relative_errors(responses[is_validation], one) for one in (plain, found.network))
     # A fit to R alone has bent towards R's noise, which a joint one cannot. So R may lose a little.
-    if AS_GOOD * found.loss > search.loss(plain) or after > 2 * before:
+    if AS_GOOD * after[1] > before[1] or after[0] > 2 * before[0]:
         return fit
     joint = polished(search, found, data, validation)
     return replace(joint, history=fit.history, rejected=fit.rejected + joint.rejected, tracking=fit.tracking)
+
+
+def _start(search: Search) -> Multiport:
+    """Found on the scanned configurations and the toggles, and as few others as will do."""
+    responses = replace(search.responses, probe_weight=_FIRST_WEIGHT)
+    scanned = responses.repeats[:, responses.reflected :].any(axis=(1, 2)) | (
+        np.count_nonzero(responses.configs, axis=1) < 2
+    )
+    equations = (responses.repeats > 0).sum(axis=(1, 2))
+    some = scanned | (equations[scanned].sum() + np.cumsum(equations * ~scanned) < 4 * search.blocks.size**2)
+    part = replace(search, responses=responses[some], is_validation=(search.is_validation & scanned)[some])
+    return best_candidate(part, first_candidate(part, None, symmetric=False)).network
+
+
+def _relative_errors(responses: Responses, network: Multiport) -> list[float]:
+    """Of R and of T, each over its variance."""
+    both = (
+        np.split(values, [responses.reflected], axis=-2)
+        for values in (power(responses.errors(network)), responses.variances)
+    )
+    return [
+        float(
+            capped(np.nanmean(errors[~np.isnan(errors).all(axis=(1, 2))], axis=(1, 2))).mean() / np.nanmean(variances)
+        )
+        for errors, variances in zip(*both, strict=True)
+    ]
 
 
 def _t_falls_short(data: Measurements, fit: CouplingFit) -> bool:

@@ -22,7 +22,7 @@ from dmacal.core.model.network import Multiport
 Proposal = Callable[[Search, Candidate, int], Candidate | None]
 
 # The prior at the start, as a share of the evidence's. The residuals of a rough start are mostly not noise.
-_ROUGH, _LOOSE, _FINISHED = 0.3, 0.03, 0.003
+_ROUGH, _LOOSE, FINISHED = 0.3, 0.03, 0.003
 _SHORT = 2.0  # times the noise: an error above it leaves room for something that the model lacks
 _LOCAL_MINIMUM = 1e-4  # a loss above this may be of one, whatever the noise
 _CHEAP_WORK = 5e8  # rows × ports² × (outer ports + 3) over all steps: some seconds
@@ -99,7 +99,7 @@ def _direct(search: Search, *, layout: bool = False) -> Candidate:
     blocks = _laid_out(search, search.blocks, layout)
     found = search.candidate(_start(search, blocks), blocks, _ROUGH)
     # Only now can the ports' signs be made to agree with the layout.
-    return preferred(found, search.candidate(found.network, blocks, _FINISHED)) if layout else found
+    return preferred(found, search.candidate(found.network, blocks, FINISHED)) if layout else found
 
 
 def _relaxed(search: Search, *, layout: bool = False) -> Candidate:
@@ -141,7 +141,7 @@ def _untie_ports(search: Search, best: Candidate, failures: int) -> Candidate | 
     one_way = best.blocks.ports.reciprocal and (unseen != unseen.T).any()
     if failures or "ports" not in search.forms or not one_way:
         return None
-    return search.candidate(best.network, best.blocks.in_form("ports"), _FINISHED)
+    return search.candidate(best.network, best.blocks.in_form("ports"), FINISHED)
 
 
 def _add_sag(search: Search, best: Candidate, failures: int) -> Candidate | None:
@@ -155,7 +155,7 @@ def _add_sag(search: Search, best: Candidate, failures: int) -> Candidate | None
     )
     slope, curvature = blocks.split(problem.gradient())[1][-1], problem.load_curvature()[-1]
     explained = (power(slope[curvature > 0]) / curvature[curvature > 0]).mean() * problem.rows.equations
-    return search.candidate(best.network, blocks, _FINISHED) if explained > _SCORE * problem.errors.mean() else None
+    return search.candidate(best.network, blocks, FINISHED) if explained > _SCORE * problem.errors.mean() else None
 
 
 def _drop_coupling(search: Search, best: Candidate, failures: int) -> Candidate | None:
@@ -179,7 +179,7 @@ def _other_root(search: Search, best: Candidate, failures: int) -> Candidate | N
     if failures > 2 or not (best.blocks.mirrored and search.responses.sources == 1 and _stuck(search, best)):
         return None
     flipped = other_root(best.descent.unknowns, search.residuals(best), failures)
-    return search.candidate(best.frame.network(flipped), best.blocks, _FINISHED)
+    return search.candidate(best.frame.network(flipped), best.blocks, FINISHED)
 
 
 def _exchange(search: Search, best: Candidate, failures: int) -> Candidate | None:
@@ -191,7 +191,7 @@ def _exchange(search: Search, best: Candidate, failures: int) -> Candidate | Non
     element = int(scores.argsort()[-1 - failures])
     if scores[element] < _SCORE and not _stuck(search, best):
         return None
-    return search.candidate(exchanged(network, element), search.blocks, _FINISHED)
+    return search.candidate(exchanged(network, element), search.blocks, FINISHED)
 
 
 def _restart(search: Search, best: Candidate, failures: int) -> Candidate | None:

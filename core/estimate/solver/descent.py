@@ -19,7 +19,7 @@ EXACT = 1e-11  # of a response of unit size: single precision can do no better
 _AT_NOISE = 1.25  # times the noise: the last decibel is left to `polish`, which has more rows
 _FIRST_DAMPING, _LAST_DAMPING = 0.03, 1e-3  # on steps from a rough start, and on those from a finished fit
 _IDLE = 0.05  # a step that lowers the objective by less is idle
-_MOST_STEPS, _PATIENCE = 100, 4  # in all; and idle ones in a row
+_MOST_STEPS, _PATIENCE = 100, 8  # in all; and idle ones in a row, on a plateau
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ def descend(
     """`noise` is the bench's variance of one complex equation, or 0 if that is unknown. The prior starts at
     `prior_share` of the strength that the evidence gives it. It gives up if it is too slow to reach a
     `rival`'s validation error."""
-    unseen = typical_error(linearise(unknowns, validation))
+    blocks, unseen = train.blocks, typical_error(linearise(unknowns, validation))
     if unseen > 0.01 * train.entries and suits(train):
         for trial, latest in passes(unknowns, train, max(noise, EXACT), rng):
             observe(latest, error := typical_error(linearise(trial, validation)))
@@ -71,7 +71,9 @@ def descend(
             best = Descent(unknowns, unseen, learnt)
         if step.gain < 2 * _IDLE:
             prior_share, floor = prior_share * 0.4, floor * 2
-        patience = 2 if learnt.noise < 10 * noise or ridge.offsets else _PATIENCE
+        # Weakly seen elements are found only after long plateaus, which end some 30 dB down.
+        settled = learnt.noise < 10 * noise or ridge.offsets or not blocks.coupling.fitted
+        patience = 2 if settled else _PATIENCE if learnt.noise > 1e-3 else _PATIENCE / 2
         if (learnt.noise < _AT_NOISE * noise and learnt.spare > 0.5) or error < EXACT or idle >= patience or hopeless:
             break
     assert best is not None

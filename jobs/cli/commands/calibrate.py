@@ -47,7 +47,8 @@ def describe_fit(result: "FitResult") -> str:
         figures = ("zeta", "own_zeta", "expected_zeta", "ceiling")
         zeta, own, expected, ceiling = (getattr(result, f"{figure}_{side}_db") for figure in figures)
         less = f" ({in_db(own)} without their noise)" if ceiling is not None and own is not None else ""
-        lines.append(f"  {name}: {verdict}, ζ {in_db(zeta)} on validation rows{less}, noise ceiling {in_db(ceiling)}")
+        validated = f", ζ {in_db(zeta)} on validation rows{less}, noise ceiling {in_db(ceiling)}"
+        lines.append(f"  {name}: {verdict}{'' if zeta is None else validated}")
         lines += [] if expected is None else [f"     expect {in_db(expected)} on evenly random configurations"]
     lines += [f"  {reason}" for reason in result.reasons]
     lines += [f"  Suggested configurations: {result.next_file}"] if result.next_file else []
@@ -121,7 +122,7 @@ def refresh(
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Refit the radiated field alone, after the room has changed."""
+    """Refit the radiated field alone: after the room has changed, or for new users from a few pilots."""
     _show_fit(
         jobs.refresh(model, data, out=out, aperture=aperture, seed=seed, name=name, track=not no_track, force=force),
         as_json,

@@ -78,7 +78,7 @@ def test_each_kind_is_recovered_in_the_form_that_it_needs(kind):
     result = fit(bench(measured(truth, **plan)), track=False)
     assert (result.form, result.rejected_rows) == (form, [])
     assert min(true_zetas(result, truth)) > 45
-    assert result.verdict == "good" or "cannot be told" in result.reasons[-1]
+    assert result.verdict == "good" or "cannot be told" in " ".join(result.reasons)
     assert bool(result.fitted.at().sag is not None) == (kind == "sag")
 
 
