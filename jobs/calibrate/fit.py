@@ -23,6 +23,7 @@ from dmacal.core.model.probes import probe_geometry
 from dmacal.jobs.calibrate.aperture import with_aperture, with_field_remarks
 from dmacal.jobs.calibrate.delivery import FitResult, deliver, ready
 from dmacal.jobs.calibrate.fit_tasks import fit_frequencies
+from dmacal.jobs.calibrate.fixed import fixed_model, is_fixed
 from dmacal.jobs.files.loading import load_data
 
 
@@ -59,6 +60,8 @@ def fit(
     began = time.perf_counter()
     prepared = prepare(measured)
     require_size(measured.feeds, measured.elements, measured.states, measured.source)
+    if is_fixed(prepared.training):
+        return deliver("fit", fixed_model(prepared, aperture, seed), path, name, track)
     require_signal(prepared.training)
     # The benchmark needs no sheet unless one is asked for.
     sized, unfitted = with_aperture(prepared.training, aperture, measured.aperture_m if chosen.coupled else None)

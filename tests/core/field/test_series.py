@@ -231,6 +231,38 @@ def test_a_polar_cut_has_the_true_lobes_and_the_measured_points(cut, tmp_path):
     np.testing.assert_allclose(10 ** (table["co_db"] / 10), level[::10] / level.max(), atol=0.01)
 
 
+def one_configuration(truth):
+    return with_noise(truth).everywhere(np.ones((1, truth.elements), dtype=np.uint8), np.array(["random"]))
+
+
+def test_one_dipole_on_a_turntable_has_a_directivity_of_three_halves():
+    angles_deg = np.tile(grid(range(0, 360, 30), range(-90, 91, 30)), (2, 1))
+    dipole = turntable_antenna(feeds=1, elements=0, angles_deg=angles_deg, polarisation=np.repeat(["x", "y"], 84))
+    data = one_configuration(antenna(angles_deg[:84], "xy", 2.0)).select_feeds(np.arange(1))
+    data.t[:, 0] = dipole.at().radiation
+    far = pattern(fit(data, track=False).fitted, track=False)
+    assert far.directivity_db == pytest.approx(10 * np.log10(1.5), abs=0.01)
+    assert (far.beamwidth_deg, len(far.measured.intensity)) == ((None, pytest.approx(90, abs=0.1)), 84)
+
+
+def test_a_fixed_antennas_planar_scan_gives_its_field(dipoles, dmacal, tmp_path):
+    near, ones = dipoles.scan(), np.ones(16, dtype=int)
+    write_exchange(one_configuration(dipoles.model(near.positions_m, near.polarisation)), tmp_path / "scan.npz")
+    refused = dmacal("fit", tmp_path / "scan.npz", "--out", tmp_path / "model.npz", "--no-track")
+    assert (refused.status, "give --aperture" in refused.err) == (2, True)
+    assert (
+        dmacal("fit", tmp_path / "scan.npz", "--aperture", 3, "--out", tmp_path / "model.npz", "--no-track").status == 0
+    )
+    angles_deg = grid([-20, 0, 25], [-15, 10])
+    np.savez(tmp_path / "points.npz", angles_deg=angles_deg, range_m=6.0)
+    ours = predict(tmp_path / "model.npz", ones, points=tmp_path / "points.npz", polarisation="x", track=False).T[0]
+    along = directions_at(angles_deg * [1, 0] + [90, 0])
+    truly = dipoles.network.with_radiation(dipoles.rows(6 * directions_at(angles_deg), along)).respond(ones[None])[1][0]
+    assert np.linalg.norm(ours - truly) < 0.02 * np.linalg.norm(truly)
+    with pytest.raises(InputError, match="always in state 1"):
+        predict(tmp_path / "model.npz", 0 * ones, track=False)
+
+
 @pytest.mark.parametrize(
     "change",
     [
