@@ -1,7 +1,8 @@
 """The errors that reach a user as one message, without a traceback."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 
 class DmacalError(Exception):
@@ -10,6 +11,14 @@ class DmacalError(Exception):
 
 class InputError(DmacalError, ValueError):
     """A mistake in a file or an option. Commands exit with status 2."""
+
+
+class NeedsOptions(InputError):
+    """A file that can be read once the user says how. `choices` has `import_data`'s arguments for each case."""
+
+    def __init__(self, message: str, choices: Mapping[str, Mapping[str, Any]] | None = None) -> None:
+        super().__init__(message)
+        self.choices = choices or {}
 
 
 def numbered(indices: Iterable[int], most: int = 8) -> str:
@@ -25,4 +34,5 @@ def in_file(path: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        error.args = (f"{path}: {error}",)
+        raise

@@ -1,5 +1,6 @@
 """Reading and writing files without losing anything."""
 
+import filecmp
 import itertools
 import json
 import math
@@ -20,7 +21,6 @@ from numpy.typing import NDArray
 
 from dmacal.core.base.errors import DmacalError, InputError
 from dmacal.core.base.memory import require_memory
-from dmacal.core.base.replaceable import replaceable
 
 PathLike = str | os.PathLike[str]
 _RETRY_WAITS_S = (0.01, 0.05, 0.1, 0.25, 0.5, 1.0, 2.0)  # a virus scanner or a sync client lets go within seconds
@@ -75,7 +75,7 @@ def aside_name(path: Path) -> Path:
 
 
 def _take_place(draft: Path, target: Path, keep_old: bool) -> None:
-    if not keep_old or not target.is_file() or replaceable(target, draft):
+    if not keep_old or not target.is_file() or filecmp.cmp(target, draft, shallow=False):
         move(draft, target)
         return
     aside = aside_name(target)
@@ -93,7 +93,7 @@ def _take_place(draft: Path, target: Path, keep_old: bool) -> None:
 def atomic_write(path: PathLike, *, keep_old: bool = True) -> Iterator[IO[bytes]]:
     """A binary file that takes the place of `path` only once it is whole and on the disk.
 
-    Every output is written through it. A file that is in the way and might hold measurements is set aside.
+    Every output is written through it. A different file that is in the way is set aside, whatever it holds.
     `keep_old=False` is for a record that dmacal keeps up to date, such as a folder's manifest.
     """
     target = Path(path)

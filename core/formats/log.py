@@ -7,70 +7,71 @@ from dataclasses import replace
 import numpy as np
 
 from dmacal.core.base.arrays import Complex, Ints, Real
-from dmacal.core.base.errors import InputError, in_file
-from dmacal.core.base.files import PathLike
+from dmacal.core.base.errors import InputError, NeedsOptions, in_file
 from dmacal.core.base.memory import require_memory
 from dmacal.core.data.measurements import Measurements, distinct
-from dmacal.core.formats.tables.columns import configs_in_table, find_columns
-from dmacal.core.formats.tables.conditions import (
-    Places,
-    mention_unused,
-    read_places,
-    read_roles,
-    read_times,
-    require_no_doubt,
-)
+from dmacal.core.formats.tables.checks import count, groups, never_changes, require_explained
+from dmacal.core.formats.tables.columns import configs_in_table, describe_columns, find_columns, require_all_elements
+from dmacal.core.formats.tables.conditions import Places, read_places, read_roles, read_times, without_steering
 from dmacal.core.formats.tables.notation import Notation
-from dmacal.core.formats.tables.readings import Channel, Reading, channel_values, find_readings
-from dmacal.core.formats.tables.sniff import Table, read_table
+from dmacal.core.formats.tables.readings import PART_NAMES, Channel, Direction, Reading, describe_reading, find_readings
+from dmacal.core.formats.tables.sniff import Table
 from dmacal.core.formats.tables.text import PER_HZ
+from dmacal.core.formats.tables.values import (
+    channel_values,
+    numeric_columns,
+    reading_choices,
+    require_best_reading,
+    with_units,
+    without_set_angles,
+)
 from dmacal.core.formats.touchstone.ports import Ports, choose_ports, with_t
 from dmacal.core.formats.touchstone.sparameters import Sweep, parameter, split_ports
 from dmacal.core.plans.plan import NO_POSITION
 
-_HEADERS = "config,power_dbm or config,s21_re,s21_im"
+_HEADERS = "config,power_dbm or config,s21_re,s21_im or, with a column for each angle, config,az=-40,az=0"
 
 
-def read_log(path: PathLike, notes: list[str]) -> Measurements:
-    """A log that needs no options."""
-    table = read_table(path)
-    try:
-        return from_log(table, str(path), Notation(), Ports(), notes)
-    except InputError as error:
-        hint = " These are options of `dmacal import`." * ("--" in str(error) and "dmacal import" not in str(error))
-        raise InputError(f"{error}{hint}") from None
+def from_log(
+    table: Table, source: str, notation: Notation, ports: Ports, notes: list[str], columns: dict[str, str]
+) -> Measurements:
+    """The measurements in a log. Rows that differ only in frequency or feed make one sweep.
 
-
-def from_log(table: Table, source: str, notation: Notation, ports: Ports, notes: list[str]) -> Measurements:
-    """The measurements in a log. Rows that differ only in frequency or feed make one sweep."""
+    `columns` is told how each column was read.
+    """
     with in_file(source):
         table, found = find_columns(table, notes)
-        readings = find_readings(table, found.values())
-        if not readings:
-            cause = f"none of its columns ({', '.join(table.columns[-12:])}) names a reading and its unit"
-            raise InputError(
-                f"{cause if table.columns else 'it has no header to say what its numbers are'}. Begin a log with a "
-                f"header such as {_HEADERS}, or pass --name power_dbm=COLUMN. For a table of Touchstone files, "
-                "import their folder."
-            )
-        configs, spare = configs_in_table(table, found, notation, notes, [reading.column for reading in readings])
-        spare += [found["ports"]] if "ports" in found else []
+        if not (named := find_readings(table, found.values())):
+            raise _no_reading(table, found)
+        configs, used, spare = configs_in_table(table, found, notation, notes, [reading.column for reading in named])
+        require_all_elements(table, configs, used, spare, notation)
+        found, steering = without_steering(table, found, configs)
         places = read_places(table, found, notes, rising=True)  # so that two logs of one scan agree
-        require_no_doubt(table, spare, places)
-        mention_unused(table, spare, notes)
-        r, t, phase = _blocks(table, readings, ports, places is not None, notes)
-        places = places or Places(np.zeros(len(configs), dtype=int))
+        moved, places = places is not None, places or Places(np.zeros(len(configs), dtype=int))
+        (frequency_hz, frequency), feed = _frequencies(table, found, notes), _feeds(table, found)
+        cell = groups(places.position, frequency, feed)
+        repeat = groups(distinct(configs)[1], cell)
+        readings = without_set_angles(table, named, repeat)
+        spare += steering + [reading.column for reading in named if reading not in readings]
+        spare += [found.pop("ports")] if "ports" in found else []
+        require_best_reading(table, readings, spare, configs, cell, repeat)
+        readings = with_units(table, readings, notes)
+        r, t, phase, readings = _blocks(table, readings, ports, moved, configs, cell, notes)
+        require_explained({table.name(index): table.column(index) for index in spare}, configs, cell, [r, t], notes)
+        columns |= describe_columns(table, found, used, {each.column: describe_reading(each) for each in readings})
+        if feed.any() and (r.shape[1] > 1 or not np.isnan(r).all()):
+            raise InputError(
+                "it has a column feed beside reflections or several feeds. Name S-parameters only, as s31_re."
+            )
         if (lost := (places.position == NO_POSITION) & ~np.isnan(t).all(axis=(1, 2))).any():
             raise InputError(f"line {table.lines[lost.argmax()]} has a reading but no position. Give it one.")
         read = ~(np.isnan(r).all(axis=(1, 2)) & np.isnan(t).all(axis=(1, 2)))
         if not read.any():
-            raise InputError(f"its column {table.columns[readings[0].column]!r} is empty, so nothing was measured.")
+            raise InputError(f"its column {table.name(readings[0].column)!r} is empty, so nothing was measured.")
         if not read.all():
             notes.append(
                 f"{np.sum(~read)} rows have no reading and were left out, such as line {table.lines[read.argmin()]}."
             )
-        frequency_hz, frequency = _frequencies(table, found, notes)
-        feed = _feeds(table, found, r)
         rows, time_s = np.flatnonzero(read), read_times(table, found)
         what = distinct(configs)[1] * (places.count + 1) + places.position + 1
         first, sweep = _sweeps(what[rows], (frequency * (feed.max() + 1) + feed)[rows])
@@ -96,16 +97,59 @@ def from_log(table: Table, source: str, notation: Notation, ports: Ports, notes:
             source=source,
             phase=phase,
         )
-        return with_t(data, whole_t, replace(places, position=places.position[first]), ports.polarisation, notes)
+        places = replace(places, position=places.position[first])
+        if isinstance(readings[0].channel, Direction):
+            data = with_t(data, whole_t, replace(places, angles_deg=None), ports.polarisation, notes)
+            return replace(data, angles_deg=_angles(table, readings, places, notes))
+        return with_t(data, whole_t, places, ports.polarisation, notes)
+
+
+def _no_reading(table: Table, found: Mapping[str, int]) -> InputError:
+    others = [index for index in range(len(table.rows[0])) if index not in found.values()]
+    likely = [column for column in numeric_columns(table, others) if count(table.column(column)) > 2]
+    choices = reading_choices(table, likely[-3:])
+    if not table.columns and len(others) == 2:
+        choices = reading_choices(table, [column for column in likely if column], config=table.name(0))
+    cause = f"none of its columns ({', '.join(map(table.name, others[-12:]))}) names a reading and its unit"
+    return NeedsOptions(
+        f"{cause if table.columns else 'it has no header to say what its numbers are'}. Begin a log with a header such "
+        f"as {_HEADERS}. For a table of Touchstone files, import their folder.",
+        choices if len(likely) < 4 and (table.columns or len(others) == 2) else {},
+    )
+
+
+def _angles(table: Table, readings: list[Reading], places: Places, notes: list[str]) -> Real | None:
+    """Each position's azimuth and elevation, where each has a column. The rows may give one of the two."""
+    named = [dict(each.angles) for each in sorted({r.channel for r in readings if isinstance(r.channel, Direction)})]
+    axes = {axis for angles in named for axis in angles}
+    remedy = "Name such columns like az=-40 or az=-40 el=10"
+    marked = any(re.search("deg|°|^[-−]", table.columns[reading.column]) for reading in readings)
+    if axes == {""} and not marked:
+        raise InputError(
+            f"its columns {table.name(readings[0].column)}, ... are named by numbers alone. {remedy} if each is an "
+            "angle, or rx1_dbm, rx2_dbm, ... For frequencies, give each its own row, with a column frequency_hz."
+        )
+    of_rows = np.zeros((1, 2)) if places.angles_deg is None else places.angles_deg
+    own = np.array([[angles.get(axis, 0) for axis in ("azimuth", "elevation")] for angles in named], dtype=float)
+    if axes <= {"azimuth", "elevation"} and len(of_rows) == places.count and not (own.any(0) & of_rows.any(0)).any():
+        return np.asarray(of_rows[:, None] + own).reshape(-1, 2)
+    notes.append(f"Each angle is a position, but the angles were not kept. {remedy}.")
+    return None
 
 
 def _blocks(
-    table: Table, readings: list[Reading], ports: Ports, moved: bool, notes: list[str]
-) -> tuple[Complex, Complex, bool]:
-    """Each row's R (feeds, feeds) and T (probes, feeds), and whether T has its phase."""
+    table: Table, readings: list[Reading], ports: Ports, moved: bool, configs: Ints, cell: Ints, notes: list[str]
+) -> tuple[Complex, Complex, bool, list[Reading]]:
+    """Each row's R (feeds, feeds) and T (probes, feeds), whether T has its phase, and the readings that were used."""
     channels = {reading.channel: [r for r in readings if r.channel == reading.channel] for reading in readings}
-    names = {channel: ", ".join(repr(table.columns[r.column]) for r in group) for channel, group in channels.items()}
-    read = {channel: channel_values(table, group, notes) for channel, group in channels.items()}
+    names = {channel: ", ".join(repr(table.name(r.column)) for r in group) for channel, group in channels.items()}
+    read = {channel: channel_values(table, group) for channel, group in channels.items()}
+    if steady := [channel for channel, (values, _) in read.items() if never_changes(values[:, None], configs, cell)]:
+        unused = ",".join(table.name(reading.column) for channel in steady for reading in channels[channel])
+        raise NeedsOptions(
+            f"the reading in {names[steady[0]]} never changes. Check that it was measured.",
+            {"To leave out what never changes": {"names": {"unused": unused}}} if len(steady) < len(read) else {},
+        )
     parameters = [channel for channel in read if isinstance(channel, tuple)]
     scalar = [channel for channel in parameters if channel[0] == channel[1] and not read[channel][1]]
     if len(read) == len(scalar) == 1:
@@ -119,23 +163,30 @@ def _blocks(
         parameters = [channel for channel in parameters if channel not in scalar]
     kinds = {_kind(channel) for channel in read}
     if len(read) > 1 and (len(kinds) > 1 or None in kinds):
-        raise InputError(
-            f"several columns could be the reading: {'; '.join(names[channel] for channel in read)}. Pass --name "
-            "unused=COLUMN for the others, or number the receivers, as in rx1_dbm,rx2_dbm."
+        own = [",".join(table.name(reading.column) for reading in channels[channel]) for channel in read]
+        numbered = {
+            f"rx{number}_{PART_NAMES.get(reading.part, reading.part)}": table.name(reading.column)
+            for number, channel in enumerate(read, 1)
+            for reading in channels[channel]
+        }
+        raise NeedsOptions(
+            f"several columns could be the reading: {'; '.join(names[channel] for channel in read)}. Keep one, or "
+            "number the receivers, as in rx1_dbm,rx2_dbm.",
+            {"If each is a receiver": {"names": numbered}}
+            | {f"If only {kept} is": {"names": {"unused": ",".join(o for o in own if o != kept)}} for kept in own[:3]},
         )
+    readings = [reading for reading in readings if reading.channel in read]
     phases = {phase for channel, (_, phase) in read.items() if channel not in parameters or channel[0] != channel[1]}
     if len(phases) > 1:
         raise InputError("some of its transmissions have a phase and others have none. Give all of them, or none.")
     if not parameters:
         if ports.feeds or ports.probes:
             raise InputError("its columns name no ports, as s21_db would, so --feeds and --probes do not apply.")
-        order = sorted(read, key=lambda channel: str(channel).zfill(9))
-        if len(order) == 1 and order[0]:
-            notes.append(f"The readings were taken from {names[order[0]]}.")
-        elif len(order) > 1:
-            notes.append(f"Each of these is a receiver, in this order: {'; '.join(names[c] for c in order)}.")
+        order = sorted(read, key=lambda channel: channel if isinstance(channel, Direction) else str(channel).zfill(9))
+        if len(order) > 1:
+            notes.append(f"The {len(order)} positions of the probe run from {names[order[0]]} to {names[order[-1]]}.")
         t = np.stack([read[channel][0] for channel in order], axis=1)[:, :, None]
-        return np.full((len(t), 1, 1), np.nan + 0j), t, False not in phases
+        return np.full((len(t), 1, 1), np.nan + 0j), t, False not in phases, readings
     traces = {channel: read[channel][0] for channel in parameters}
     sweep = Sweep.of_traces(np.zeros(len(table.rows)), traces)
     if empty := [pair for pair, values in traces.items() if np.isnan(values).all()]:
@@ -148,13 +199,13 @@ def _blocks(
         raise InputError(
             "its transmissions have no phase, so their receivers cannot be feeds. Name them with --probes."
         )
-    return r, t, False not in phases
+    return r, t, False not in phases, readings
 
 
 def _kind(channel: Channel) -> str | None:
     """Channels of one kind belong together: S-parameters, numbered receivers, or lettered ones."""
-    if isinstance(channel, tuple):
-        return "parameter"
+    if not isinstance(channel, str):
+        return type(channel).__name__
     return re.sub(r"\d+", "0", channel) if re.search(r"\d", channel) else "letter" if len(channel) == 1 else None
 
 
@@ -170,21 +221,22 @@ def _frequencies(table: Table, found: Mapping[str, int], notes: list[str]) -> tu
     if unit or values.min() >= 1e8:  # in kHz, that would be 100 GHz or more, which nobody writes so
         return np.unique(values * (PER_HZ[unit[1]] if unit else 1), return_inverse=True)
     if np.ptp(values):
-        raise InputError(f"the column {name!r} names no unit. Name it frequency_hz, frequency_mhz or frequency_ghz.")
+        raise NeedsOptions(
+            f"the column {name!r} names no unit. Name it frequency_hz, frequency_mhz or frequency_ghz.",
+            {f"If it is in {unit}": {"names": {f"frequency_{unit.lower()}": name}} for unit in ("GHz", "MHz", "Hz")},
+        )
     notes.append(f"The frequency was not kept, since the column {name!r} names no unit, as frequency_ghz would.")
     return unknown
 
 
-def _feeds(table: Table, found: Mapping[str, int], r: Complex) -> Ints:
+def _feeds(table: Table, found: Mapping[str, int]) -> Ints:
     """The feed that each row drove, from 0."""
-    values = table.numbers(found["feed"]) if "feed" in found else np.ones(len(r))
+    values = table.numbers(found["feed"]) if "feed" in found else np.ones(len(table.rows))
     if (values == values[0]).all():
-        return np.zeros(len(r), dtype=int)
+        return np.zeros(len(values), dtype=int)
     used = np.unique(values)
     if not np.array_equal(used, np.arange(len(used)) + 1):
         raise InputError("its column feed must number the feeds 1, 2, ..., in every row and with none left out.")
-    if r.shape[1] > 1 or not np.isnan(r).all():
-        raise InputError("it has a column feed beside reflections or several feeds. Name S-parameters only, as s31_re.")
     return (values - 1).astype(int)
 
 

@@ -1,6 +1,6 @@
 """Output files that the user names, checked before the work begins.
 
-Not even `force` lets one take the place of an input, or of what are surely measurements. What only might be is set
+Not even `force` lets one take the place of an input, or of what are surely measurements. Any other file is set
 aside when the file is written (`atomic_write`).
 """
 

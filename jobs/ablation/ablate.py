@@ -128,7 +128,7 @@ def _draw(folder: StudyFolder) -> None:
     from dmacal.jobs.figures.ablation import ablation_figure
     from dmacal.jobs.figures.drawing import save_picture
 
-    save_picture(ablation_figure(folder.table()), folder.figure_path, dpi=110)
+    save_picture(ablation_figure(folder.table()), folder.figure_path, dpi=110, keep_old=False)
 
 
 def _record(grid: Grid, folder: StudyFolder, params: dict[str, Any], failed: int) -> records.Record:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +11,7 @@ import pyarrow.parquet as pq
 from filelock import FileLock, Timeout
 
 from dmacal.core.base.errors import InputError
-from dmacal.core.base.files import atomic_write, require_known_version, require_writable
-from dmacal.core.base.replaceable import discard
+from dmacal.core.base.files import aside_name, atomic_write, move, require_known_version, require_writable
 from dmacal.core.formats.model_file import read_model, save_model
 from dmacal.core.model.model import Model
 from dmacal.jobs.ablation.grid import FIGURES, Fit, Row
@@ -64,8 +63,12 @@ class StudyFolder:
     def reset(self) -> None:
         # The models go first: none may outlive the table that says which data it was fitted to.
         for path in self._models.glob("*-seed*-feeds*-random*.npz"):
-            discard(path, "model")
-        discard(self.figure_path, "picture")
+            with suppress(InputError):  # what is not a model stays
+                read_model(path)
+                path.unlink()
+        for path in (self.figure_path, self.table_path):
+            if path.is_file():
+                move(path, aside_name(path))
         self.add([])
 
     def row(self, fit: Fit, scans: int) -> Row | None:
@@ -73,7 +76,7 @@ class StudyFolder:
 
     def add(self, rows: list[Row]) -> None:
         self._rows |= {tuple(row[key] for key in KEYS): row for row in rows}
-        with atomic_write(self.table_path) as file:
+        with atomic_write(self.table_path, keep_old=False) as file:
             pq.write_table(self.table(), file)
 
     def table(self) -> pa.Table:

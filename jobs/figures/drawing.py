@@ -15,16 +15,16 @@ from matplotlib.ticker import LogLocator
 
 from dmacal.core.base.arrays import Complex, Real
 from dmacal.core.base.files import atomic_write
-from dmacal.core.base.replaceable import PICTURE_MARK
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 MODEL, BENCHMARK, MEASURED, RADIATED, MUTED = "#0072b2", "#d55e00", "#1b2430", "#009e73", "#7a8594"
 WIDTH = 10.0  # inches
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_MAKER = "drawn by dmacal"
 _METADATA: dict[str, dict[str, Any]] = {
-    "png": {"Software": PICTURE_MARK},
-    "svg": {"Creator": PICTURE_MARK, "Date": None},
-    "pdf": {"Creator": PICTURE_MARK, "CreationDate": None},
+    "png": {"Software": _MAKER},
+    "svg": {"Creator": _MAKER, "Date": None},
+    "pdf": {"Creator": _MAKER, "CreationDate": None},
 }
 
 _STYLE = {
@@ -92,10 +92,10 @@ def render(figure: Figure, *, simulated: bool) -> dict[str, bytes]:
     return files
 
 
-def save_picture(figure: Figure, path: Path, dpi: int = 150) -> None:
+def save_picture(figure: Figure, path: Path, dpi: int = 150, *, keep_old: bool = True) -> None:
     """As PNG, PDF or SVG, by the extension."""
     kind = path.suffix[1:].lower()
-    with house_style(for_print=True), atomic_write(path) as file:
+    with house_style(for_print=True), atomic_write(path, keep_old=keep_old) as file:
         figure.savefig(file, format=kind, dpi=dpi, metadata=_METADATA[kind])
 
 

@@ -25,11 +25,13 @@ from dmacal.core.formats.touchstone.write import (
     require_sweep_folder,
     sweep_matrices,
     sweep_text,
+    t_fits,
     write_model_touchstone,
     write_sweep_folder,
 )
 from dmacal.core.model.model import Model
 from dmacal.jobs.base.console import progress_bar
+from dmacal.jobs.files.export_codebook import CODEBOOK_SUFFIXES, export_codebook
 from dmacal.jobs.files.loading import load_besides, load_model
 
 _ARRAY_FILES = (".npz", ".mat", ".parquet")
@@ -42,8 +44,8 @@ class Exported:
     """`out` is what was written, which is a folder where several sweeps went to Touchstone."""
 
     out: Path
-    kind: str  # "data" or "model"
-    format: str  # "npz", "mat", "parquet" or "touchstone"
+    kind: str  # "data", "model" or "beams"
+    format: str  # "npz", "mat", "parquet", "touchstone", "h" or "hex"
     resolved: str | None  # the version that a registry's alias stood for
     notes: list[str]
 
@@ -53,18 +55,26 @@ def export(
     *,
     out: PathLike,
     frequency_hz: float | Sequence[float] | None = None,
+    rig: PathLike | None = None,
     force: bool = False,
 ) -> Exported:
     """Write measurements, a prediction or a model to `out`: .npz, .mat, .parquet (not a model) or Touchstone.
 
     Touchstone is `.sNp`, or `.snp` to have N filled in, or `.ts`. Several sweeps need a folder, with no extension.
+    A table of beams is written as a C header (.h) or as hex (.hex), through the wiring of `rig`.
     """
     target = Path(out)
     suffix = target.suffix.lower()
+    if suffix in CODEBOOK_SUFFIXES:
+        if frequency_hz is not None:
+            raise InputError("A codebook is written whole. Leave out --frequency-hz.")
+        return Exported(target, "beams", suffix[1:], None, export_codebook(source, target, rig, force=force))
+    if rig is not None:
+        raise InputError("--rig gives the wiring for a codebook, which is written as .h or .hex. Leave it out.")
     if suffix not in ("", ".snp", *_ARRAY_FILES) and not TOUCHSTONE_SUFFIX.fullmatch(suffix) and not target.is_dir():
         raise InputError(
-            f"{target} has no extension that names a format. End it in .npz, .mat, .parquet or .snp, or give a folder "
-            "with no extension for Touchstone files."
+            f"{target} has no extension that names a format. End it in .npz, .mat, .parquet or .snp (.h or .hex "
+            "for a table of beams), or give a folder with no extension for Touchstone files."
         )
     if suffix in _ARRAY_FILES:
         require_writable(target, force=force, inputs=[source])
@@ -176,15 +186,20 @@ def _export_data(data: Measurements, bars: dict[str, Any], target: Path, force: 
 
 
 def _export_sweeps(data: Measurements, target: Path, force: bool, notes: list[str]) -> Path:
-    rows, s = sweep_matrices(data)
-    if not data.has_r:
-        notes.append(f"There is no R, so the files have T: the positions are the ports after port {data.feeds}.")
+    allowed = {data.feeds: "the feeds"} if data.has_r else {}
+    if t_fits(data) or not data.has_r:
+        allowed[data.feeds + data.positions] = "feeds and positions"
+    one_file, ports = target.suffix and not target.is_dir(), max(allowed)
+    if one_file:
+        target, ports = _touchstone_name(target, allowed)
+    rows, s = sweep_matrices(data, positions=ports > data.feeds)
+    if ports > data.feeds:
+        notes.append(f"The files have T{' too' * data.has_r}: the positions are the ports after port {data.feeds}.")
     elif len(data.t):
-        notes.append("Touchstone has R only. For T as well, export .mat, .npz or .parquet.")
+        notes.append("The files have R only. For T as well, export .mat, .npz or .parquet.")
     if not s.all():
         notes.append("Zeros stand for what was not measured.")
-    if target.suffix and not target.is_dir():
-        target, _ = _touchstone_name(target, {s.shape[-1]: "the feeds" if data.has_r else "feeds and positions"})
+    if one_file:
         if len(rows) == 1:
             with atomic_write(require_writable(target, force=force)) as file:
                 file.write(sweep_text(data, rows[0], s[0], version_2=target.suffix.lower() == ".ts").encode())

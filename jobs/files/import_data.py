@@ -1,4 +1,4 @@
-"""Other people's files in: logs, folders of Touchstone or CSV sweeps, .npz, .mat and .parquet."""
+"""Other people's files in: logs (text, .xlsx or JSON), folders of Touchstone or CSV sweeps, .npz, .mat and .parquet."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -6,27 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from dmacal.core.base.errors import InputError, in_file, numbered
+from dmacal.core.base.errors import InputError, numbered
 from dmacal.core.base.files import PathLike
-from dmacal.core.data.measurements import Measurements, at_frequencies
-from dmacal.core.formats.arrays.exchange import mention_gaps
-from dmacal.core.formats.arrays.foreign import from_variables, separate_ports
-from dmacal.core.formats.arrays.matlab import mat_variables
-from dmacal.core.formats.arrays.parquet import read_parquet
-from dmacal.core.formats.arrays.variables import npz_variables
+from dmacal.core.data.measurements import Measurements
 from dmacal.core.formats.folder.store import holds_measurements, require_folder, write_folder
-from dmacal.core.formats.log import from_log
-from dmacal.core.formats.tables.columns import with_names
-from dmacal.core.formats.tables.notation import Notation
-from dmacal.core.formats.tables.sniff import read_table
-from dmacal.core.formats.touchstone.folder import read_sweeps
-from dmacal.core.formats.touchstone.listing import MOST_FILES, find_table, lists_files, most_rows, read_listing
-from dmacal.core.formats.touchstone.ports import Ports
-from dmacal.core.formats.touchstone.read import TOUCHSTONE_SUFFIX
 from dmacal.jobs.base.console import progress_bar
 from dmacal.jobs.base.results import brief
-
-_ARRAY_FILES = (".npz", ".mat", ".parquet")
+from dmacal.jobs.files.source import Source, read_source
 
 
 @brief
@@ -34,7 +20,7 @@ _ARRAY_FILES = (".npz", ".mat", ".parquet")
 class Imported:
     """What was found. `notes` states each conversion, and what the set lacks."""
 
-    out: Path
+    out: Path | None  # None after a dry run
     sweeps: int
     elements: int
     states: int
@@ -47,12 +33,13 @@ class Imported:
     sha256: str
     notes: list[str]
     data: Measurements = field(repr=False)
+    columns: dict[str, str] = field(default_factory=dict)  # how each column or variable was read
 
 
 def import_data(
     source: PathLike,
     *,
-    out: PathLike,
+    out: PathLike | None,
     table: PathLike | None = None,
     feeds: Sequence[int] = (),
     probes: Sequence[int] = (),
@@ -66,66 +53,38 @@ def import_data(
     names: Mapping[str, str] | None = None,
     axes: Mapping[str, Sequence[str]] | None = None,
     force: bool = False,
+    dry_run: bool = False,
 ) -> Imported:
     """Make the measurement folder `out` from a log, a folder of sweep files, or an .npz, .mat or .parquet.
 
     Ports count from 1; by default, each one that is not a probe is a feed. `polarisation` has "x" or "y" for each
     probe, and `transmission_only` leaves out R. `states` lists what is written for state 0, 1, ...; `hex` says that
     configurations are hex; `reverse`, that element 1 comes last. `names={"R": "S"}` gives an array's or a column's name
-    in the file, and `axes={"R": ("out", "in", "sweep")}` an array's order. The source is only read.
+    in the file, and `axes={"R": ("out", "in", "sweep")}` an array's order. The source is only read. `table`
+    names a folder's table, a workbook's sheet or a list in a JSON file. A `dry_run` writes nothing, and needs no `out`.
     """
-    path, notation = Path(source), Notation(elements, states, hex, reverse)
-    ports = Ports(tuple(feeds), tuple(probes), tuple(polarisation), transmission_only)
-    notes: list[str] = []
+    path = Path(source)
     if not path.exists():
         raise InputError(f"{path} does not exist. Check the name.")
     if elements is not None and not 0 < elements <= 1 << 16:
         raise InputError(f"--elements is {elements}; it must be from 1 to 65536.")
-    target = require_folder(out, force=force)
-    if path.is_file() and path.suffix.lower() in _ARRAY_FILES:
-        if table is not None:
-            raise InputError(f"--table is for a folder of Touchstone or CSV files, but {path} is one file.")
-        _keep_apart(target, {path.parent}, None)
-        data = _read_arrays(path, names or {}, axes or {}, notation, notes)
-        data = separate_ports(at_frequencies(data, frequency_hz), ports, notes)
-    else:
-        if axes:
-            raise InputError(f"--axes is for .npz and .mat files, and {path} is neither.")
-        folder, listed = _folder_and_table(path, table)
-        rows = read_table(listed, MOST_FILES if path.is_dir() else most_rows(listed))
-        with in_file(listed):
-            rows = with_names(rows, names or {})
-        if path.is_dir() or lists_files(listed, rows):
-            listing = read_listing(folder, listed, rows, notation, notes)
-            _keep_apart(target, {listed.parent, *(file.parent for file in listing.files)}, folder)
-            with progress_bar("Reading") as progress:
-                data = read_sweeps(
-                    listing, source=str(path), ports=ports, frequency_hz=frequency_hz, notes=notes, progress=progress
-                )
-        else:
-            _keep_apart(target, {folder}, None)
-            data = at_frequencies(from_log(rows, str(path), notation, ports, notes), frequency_hz)
-        mention_gaps(({"R": data.r} if data.has_r else {}) | {"T": data.t}, notes)
+    if out is None and not dry_run:
+        raise InputError("Name the folder to write with --out, or pass --dry-run to see how the files would be read.")
+    target = None if dry_run or out is None else require_folder(out, force=force)
+    ports = tuple(feeds), tuple(probes), tuple(polarisation), transmission_only
+    said = Source(path, table, *ports, frequency_hz, elements, states, hex, reverse, names or {}, axes or {})
+    words = ["--out", str(out)] * (out is not None) + ["--force"] * force + ["--dry-run"] * dry_run
+    with progress_bar("Reading") as progress:
+        found = read_source(said, words, progress)
+    data, notes = found.data, found.notes
     reference, missing = _survey(data, notes)
-    if aside := write_folder(data, target, force=force):
-        notes.append(f"The folder that was at {target} is now {aside}.")
+    if target is not None:
+        _keep_apart(target, found.holders, found.sweep_folder)
+        if aside := write_folder(data, target, force=force):
+            notes.append(f"The folder that was at {target} is now {aside}.")
     sizes = len(data.configs), data.elements, data.states, data.feeds, data.positions, len(data.frequency_hz)
     measured = ["R"] * data.has_r + ["T" if data.phase else "T_db"] * data.has_t
-    return Imported(target, *sizes, reference, missing, measured, data.digest(), notes, data)
-
-
-def _folder_and_table(path: Path, table: PathLike | None) -> tuple[Path, Path]:
-    if not path.is_dir():
-        if TOUCHSTONE_SUFFIX.fullmatch(path.suffix):
-            raise InputError(f"{path} is one sweep. Give the folder of all the sweeps, with its configs.csv.")
-        if table is not None:
-            raise InputError(f"With --table, give the folder that holds the sweeps, not {path}.")
-        return path.parent, path
-    if table is not None:
-        return path, path / table if (path / table).exists() and not Path(table).exists() else Path(table)
-    if any(path.glob("*.arrows")) and holds_measurements(path):
-        raise InputError(f"{path} is a measurement folder already. Use it as it is: `dmacal fit {path}`.")
-    return path, find_table(path)
+    return Imported(target, *sizes, reference, missing, measured, data.digest(), notes, data, found.columns)
 
 
 def _keep_apart(target: Path, holders: set[Path], folder: Path | None) -> None:
@@ -133,19 +92,6 @@ def _keep_apart(target: Path, holders: set[Path], folder: Path | None) -> None:
     inside = any(holder.resolve().is_relative_to(target.resolve()) for holder in holders)
     if (folder is not None and folder.resolve() == target.resolve()) or (inside and holds_measurements(target)):
         raise InputError(f"{target} holds the files to import, which stay as they are. Choose another --out.")
-
-
-def _read_arrays(
-    path: Path, names: Mapping[str, str], axes: Mapping[str, Sequence[str]], notation: Notation, notes: list[str]
-) -> Measurements:
-    suffix = path.suffix.lower()
-    if suffix == ".parquet":
-        if names or axes or notation != Notation():
-            raise InputError(f"{path} is in dmacal's own layout. Only --feeds, --probes and --frequency-hz apply.")
-        return read_parquet(path)
-    matlab = suffix == ".mat"
-    variables = mat_variables(path) if matlab else npz_variables(path)
-    return from_variables(variables, str(path), matlab=matlab, names=names, axes=axes, notation=notation, notes=notes)
 
 
 def _survey(data: Measurements, notes: list[str]) -> tuple[bool, list[int]]:

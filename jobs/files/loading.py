@@ -4,12 +4,14 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dmacal.core.base.errors import InputError
 from dmacal.core.base.files import PathLike, read_bytes
 from dmacal.core.data.measurements import Measurements
 from dmacal.core.formats.arrays.exchange import read_exchange
 from dmacal.core.formats.model_file import read_model
-from dmacal.core.formats.tables.text import TABLE_SUFFIXES
+from dmacal.core.formats.tables.text import LOG_SUFFIXES, WORKBOOK_SUFFIXES
 from dmacal.core.model.model import Model
 from dmacal.jobs.base.console import say, warn
 
@@ -28,12 +30,21 @@ def load_besides(data: PathLike | Measurements, besides: Collection[str]) -> Mea
         from dmacal.core.formats.folder.store import read_folder
 
         return read_folder(data)
-    if path.suffix.lower() in TABLE_SUFFIXES and read_bytes(path, 2) != b"PK":
-        from dmacal.core.formats.log import read_log
+    suffix = path.suffix.lower()
+    if suffix in WORKBOOK_SUFFIXES or (suffix in LOG_SUFFIXES and read_bytes(path, 2) != b"PK"):
+        from dmacal.jobs.files.source import read_log
 
-        loaded = read_log(data, notes)
+        loaded = read_log(path, notes)
     else:
         loaded = read_exchange(data, notes, besides=besides)
+        used = np.flatnonzero(np.bincount(loaded.configs.ravel()))
+        if len(used) > 1 and np.diff(used).min() > 1:
+            from dmacal.jobs.files.source import Source
+
+            notes.append(
+                f"Its states are {', '.join(map(str, used[:8]))}, and none between them. If those are all that the "
+                f"elements have, number them first:\n  {Source(path, states=used.tolist()).command('--out', 'DIR')}"
+            )
     for note in notes:
         say(f"{data}: {note}")
     return loaded

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dmacal.core.base.errors import InputError
+from dmacal.core.base.errors import InputError, NeedsOptions
 
 Arrays = dict[str, NDArray[Any]]
 _VECTORS = ("T_index", "frequency_hz", "time_s", "role", "polarisation")
@@ -17,6 +17,7 @@ _AXES = {
     "T": _OF_T,
     "T_db": _OF_T,
     "positions_m": ("position", "xyz"),
+    "angles_deg": ("position", "angle"),
     "elements_m": ("element", "xyz"),
 }
 
@@ -60,15 +61,17 @@ def _suggest_axes(configs: NDArray[Any], r: NDArray[Any]) -> None:
     """Which axis of R is out and which is in cannot be told from the shape, so the user has to say."""
     if configs.ndim != 2 or configs.dtype.kind in "SU" or r.ndim < 3 or len(r) == len(configs):
         return
-    options = []
+    axes = {}
     if r.shape[0] == r.shape[1] and r.shape[-1] in configs.shape and r.ndim <= 4:
-        options.append(f"--axes R=out,in,{'frequency,' * (r.ndim - 3)}sweep")
-    if r.shape[-1 if options else 0] == configs.shape[1] != len(configs):
-        options.append("--axes configs=element,sweep")
-    if options:
-        raise InputError(
+        axes["R"] = ["out", "in", *["frequency"] * (r.ndim - 3), "sweep"]
+    if r.shape[-1 if axes else 0] == configs.shape[1] != len(configs):
+        axes["configs"] = ["element", "sweep"]
+    if axes:
+        options = [f"--axes {name}={','.join(order)}" for name, order in axes.items()]
+        raise NeedsOptions(
             f"the shapes disagree: configs is {configs.shape} and R is {r.shape}, but the sweeps must be the first "
-            f"axis of both. If they come last, pass {' '.join(options)}, and likewise for T."
+            f"axis of both. If they come last, pass {' '.join(options)}, and likewise for T.",
+            {"That is": {"axes": axes}},
         )
 
 
@@ -92,8 +95,8 @@ def restore_axes(arrays: Arrays, *, matlab: bool, notes: list[str]) -> None:
             positions = t.size // (scans * frequencies * feeds)
             if positions and _long(t.shape[1:]) == _long((frequencies, positions, feeds)):
                 arrays[name] = t.reshape(scans, frequencies, positions, feeds)
-    for name in ("positions_m", "elements_m"):
-        if name in arrays and arrays[name].shape == (3,):
+    for name, size in (("positions_m", 3), ("elements_m", 3), ("angles_deg", 2)):
+        if name in arrays and arrays[name].shape == (size,):
             arrays[name] = arrays[name][None]
 
 
@@ -110,12 +113,18 @@ def _lone_t(t: NDArray[Any], name: str, arrays: Arrays, matlab: bool, notes: lis
         return t
     else:
         t = t.reshape(len(t), 1, -1)
-    if (count := t.shape[2]) > 1 and np.size(arrays.get("positions_m", ())) != 3 * count:
-        example = f"--axes {name}=sweep,{'frequency,' * (frequencies > 1)}"
+    placed = np.size(arrays.get("positions_m", ())) / 3 or np.size(arrays.get("angles_deg", ())) / 2
+    if (count := t.shape[2]) > 1 and placed != count:
+        leading = ["sweep", *["frequency"] * (frequencies > 1)]
+        example = f"--axes {name}={','.join(leading)},"
         if not matlab:
-            raise InputError(
+            raise NeedsOptions(
                 f"{name} has an axis of {count} that could be positions, feeds or frequencies. Say which, as in "
-                f"{example}position."
+                f"{example}position.",
+                {
+                    f"If each is a {axis}": {"axes": {name: [*leading, axis]}}
+                    for axis in ("position", "feed", "frequency")
+                },
             )
         notes.append(f"{name} was read as {count} positions and one feed. If they are feeds, pass {example}feed.")
     return t[..., None]

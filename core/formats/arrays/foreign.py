@@ -1,17 +1,20 @@
 """Other people's arrays (.npz, .mat) brought to the exchange form, and the exchange arrays as MATLAB has them."""
 
+import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dmacal.core.base.errors import InputError, in_file, numbered
+from dmacal.core.base.errors import InputError, NeedsOptions, in_file, numbered
 from dmacal.core.data.measurements import Measurements
 from dmacal.core.formats.arrays.axes import order_axes, restore_axes
 from dmacal.core.formats.arrays.exchange import BLOCKS, NAMES, from_arrays, mention_unknown, to_arrays
 from dmacal.core.formats.arrays.variables import Variable, stacked
+from dmacal.core.formats.tables.checks import groups, require_explained
 from dmacal.core.formats.tables.columns import configs_in_array
 from dmacal.core.formats.tables.notation import Notation
 from dmacal.core.formats.tables.text import NO_VALUE
@@ -37,8 +40,12 @@ def from_variables(
     axes: Mapping[str, Sequence[str]],
     notation: Notation,
     notes: list[str],
+    columns: dict[str, str],
 ) -> Measurements:
-    """A measurement set from a file's variables. `names` and `axes` say how they differ from the exchange arrays."""
+    """A measurement set from a file's variables. `names` and `axes` say how they differ from the exchange arrays.
+
+    `columns` is told how each variable was read.
+    """
     variables = _with_fields(variables, names)
     with in_file(source):
         chosen = _choose(variables, names)
@@ -62,7 +69,52 @@ def from_variables(
                     f"in a .mat file, T_index counts the rows of configs from 1 to {len(arrays['configs'])}."
                 )
             arrays["T_index"] = arrays["T_index"].real.astype(int) - 1
-    return from_arrays(arrays, source, notes)
+    data = from_arrays(arrays, source, notes)
+    columns |= dict.fromkeys(variables, "not used") | {chosen[name]: f"{name} {arrays[name].shape}" for name in arrays}
+    others = {name: variable for name, variable in variables.items() if columns[name] == "not used"}
+    with in_file(source):
+        return _with_places(data, others, names, notes, columns)
+
+
+def _with_places(
+    data: Measurements,
+    others: Mapping[str, Variable],
+    names: Mapping[str, str],
+    notes: list[str],
+    columns: dict[str, str],
+) -> Measurements:
+    """Check the variables that have a value for each sweep. Those that `--name place=` gives tell positions apart."""
+    places, unused = (list(filter(None, names.get(key, "").split(","))) for key in ("place", "unused"))
+    labels = {}
+    for name, variable in others.items():
+        if (
+            name not in unused
+            and len(data.configs) in variable.shape
+            and math.prod(variable.shape) <= 3 * len(data.configs)
+        ):
+            with suppress(InputError):  # what cannot be read is no label
+                values = _array("", name, variable.read())
+                rows = np.moveaxis(values, values.shape.index(len(data.configs)), 0).reshape(len(data.configs), -1)
+                labels[name] = rows
+    if places:
+        if (
+            not set(places) <= labels.keys()
+            or not data.has_t
+            or data.positions_m is not None
+            or data.angles_deg is not None
+        ):
+            raise InputError("--name place= needs a T without coordinates, and arrays with a value for each sweep.")
+        place = groups(*(column for name in places for column in labels.pop(name).T))
+        turned = None if data.polarisation is None else np.tile(data.polarisation, place.max() + 1)
+        position = place[data.t_row] * data.positions + data.t_position
+        data = replace(
+            data, t_position=position, positions=data.positions * (int(place.max()) + 1), polarisation=turned
+        )
+        columns |= dict.fromkeys(places, "place")
+    row, cell, block = (data.t_row, data.t_position, data.t) if data.has_t else (data.sweeps, 0 * data.sweeps, data.r)
+    cells = {name: [" ".join(map(str, each)) for each in rows[row].tolist()] for name, rows in labels.items()}
+    require_explained(cells, data.configs[row], cell, [block], notes)
+    return data
 
 
 def _with_fields(variables: Mapping[str, Variable], names: Mapping[str, str]) -> dict[str, Variable]:
@@ -83,11 +135,11 @@ def _with_fields(variables: Mapping[str, Variable], names: Mapping[str, str]) ->
 def _choose(variables: Mapping[str, Variable], names: Mapping[str, str]) -> dict[str, str]:
     """The variable that stands for each exchange array."""
     listed = ", ".join(f"{name} {v.shape or ''}".strip() for name, v in list(variables.items())[:20]) or "none"
-    chosen = {name: variable for name, variable in names.items() if name != "unused"}
+    chosen = {name: variable for name, variable in names.items() if name not in ("unused", "place")}
     unused = names.get("unused", "").split(",")
     for name, variable in chosen.items():
         if name not in NAMES:
-            raise InputError(f"--name has {name}={variable}; before =, put unused or one of {', '.join(NAMES)}.")
+            raise InputError(f"--name has {name}={variable}; before =, put unused, place or one of {', '.join(NAMES)}.")
         if variable not in variables:
             raise InputError(f"there is no array {variable!r}, only {listed}. Check --name {name}={variable}.")
     for name in NAMES:
@@ -102,12 +154,18 @@ def _choose(variables: Mapping[str, Variable], names: Mapping[str, str]) -> dict
         del chosen["T"]  # as in T = readtable(...)
     if "S_MM" in variables and "configs" not in chosen:
         raise InputError("it is a model, not measurements. Import the measurements, and fit them.")
+    large = [name for name, found in variables.items() if name not in chosen.values() and math.prod(found.shape) > 3]
+    large.sort(key=lambda name: -math.prod(variables[name].shape))
     if "configs" not in chosen:
-        raise InputError(f"there is no array 'configs', only {listed}. Say which it is with --name configs=NAME.")
+        raise NeedsOptions(
+            f"there is no array 'configs', only {listed}. Say which it is with --name configs=NAME.",
+            {f"If {name} is the configurations": {"names": {"configs": name}} for name in large},
+        )
     if not chosen.keys() & set(BLOCKS):
-        raise InputError(
+        raise NeedsOptions(
             f"there is no array 'R', 'T' or 'T_db', only {listed}. Say which holds the reflections with --name R=NAME, "
-            "the transmissions with --name T=NAME, or the powers in dB with --name T_db=NAME."
+            "the transmissions with --name T=NAME, or the powers in dB with --name T_db=NAME.",
+            {f"If {name} is {block}": {"names": {block: name}} for name in large for block in BLOCKS},
         )
     return chosen
 

@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dmacal.core.base.errors import InputError
 from dmacal.core.base.files import ARRAY_COPIES, PathLike, atomic_write, read_bytes
@@ -23,7 +22,8 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 _MOST_BYTES = 2**31 - 1024  # of one variable in a version 5 file
 # From MathWorks' "MAT-File Format": the header's length, a type of element, and classes of array.
 _HEADER_BYTES, _COMPRESSED = 128, 15
-_STRUCT, _SPARSE, _FUNCTION, _OPAQUE = 2, 5, 16, 17
+_CELL, _STRUCT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 5, 16, 17
+_EMPTY = Variable((0, 0), lambda: np.zeros((0, 0)))
 _FEWER = "Save fewer sweeps or frequencies in it"
 
 
@@ -107,6 +107,8 @@ def _classic_variables(path: PathLike, header: bytes) -> Iterator[tuple[str, Var
                     raise ValueError(f"{name} claims the shape {shape}, which is too large for its {size:,} bytes")
                 else:
                     needed = max(size, 8 * math.prod(shape))
+                    if flags == _CELL and all(shape) and len(first := next(parts)) >= 12:
+                        flags = struct.unpack_from(f"{order}I", first, 8)[0] & 0xFF  # a cell of structs is like one
                     yield name, Variable(shape, partial(read, name, start, 8 + length, needed), flags == _STRUCT)
             start += 8 + length
 
@@ -132,25 +134,35 @@ def _in_memory(path: PathLike, name: str, value: Any) -> Variable:
             path, name, next((t for t in texts if isinstance(t, str) and t not in ("", "MCOS")), "object")
         )
     if value is None or not value.size:
-        return Variable((0, 0), lambda: np.zeros((0, 0)))
+        return _EMPTY
     if value.dtype.names:
         parts = {f"{name}.{field}": value[field] for field in value.dtype.names}
         fields = {key: _in_memory(path, key, part.item() if value.size == 1 else part) for key, part in parts.items()}
         return Variable(value.shape, lambda: fields, struct=True)
     if value.dtype.kind != "O":
         return Variable(value.shape, lambda: value)
-    return Variable(
-        value.shape, lambda: _cell(path, name, value.shape, [_in_memory(path, name, v) for v in value.flat])
-    )
+    return _cell(path, name, value.shape, [_in_memory(path, name, item) for item in value.flat])
 
 
-def _cell(path: PathLike, name: str, shape: tuple[int, ...], items: Sequence[Variable]) -> list[NDArray[Any]]:
-    if len(items) != max(shape):
-        raise InputError(f"{path}: {name} is a grid of cells, of shape {shape}. Save it with one cell for each sweep.")
-    arrays = [array for item in items if isinstance(array := item.read(), np.ndarray)]
-    if len(arrays) < len(items):
-        raise InputError(f"{path}: {name} holds cells or structs in its cells. Save one plain array in each.")
-    return arrays
+def _cell(path: PathLike, name: str, shape: tuple[int, ...], items: Sequence[Variable]) -> Variable:
+    """With an item for each sweep. A cell of structs becomes a struct of cells."""
+    of_structs = any(item.struct for item in items) and all(item.struct or 0 in item.shape for item in items)
+
+    def read() -> Any:
+        if of_structs:
+            records = [fields if isinstance(fields := item.read(), dict) else {} for item in items]
+            names = dict.fromkeys(key for record in records for key in record)
+            return {key: _cell(path, key, shape, [record.get(key, _EMPTY) for record in records]) for key in names}
+        if len(items) != max(shape):
+            raise InputError(
+                f"{path}: {name} is a grid of cells, of shape {shape}. Save it with one cell for each sweep."
+            )
+        arrays = [array for item in items if isinstance(array := item.read(), np.ndarray)]
+        if len(arrays) < len(items):
+            raise InputError(f"{path}: {name} holds cells or structs in its cells. Save one plain array in each.")
+        return arrays
+
+    return Variable(shape, read, struct=of_structs)
 
 
 def _hdf5_members(path: PathLike, group: str) -> dict[str, Variable]:
@@ -171,6 +183,8 @@ def _hdf5_members(path: PathLike, group: str) -> dict[str, Variable]:
                 item = file[group][key]
                 name = item.name[1:].replace("/", ".")
                 is_struct = isinstance(item, h5py.Group) and "MATLAB_sparse" not in item.attrs
+                if not is_struct and isinstance(item, h5py.Dataset) and item.size and h5py.check_ref_dtype(item.dtype):
+                    is_struct = isinstance(file[item[(0,) * item.ndim]], h5py.Group)  # a cell of structs
                 shape, opaque = getattr(item, "shape", ())[::-1], "MATLAB_object_decode" in item.attrs
                 members[name] = Variable(shape, partial(read, item.name, name), is_struct, opaque)
     return members
@@ -184,15 +198,19 @@ def _hdf5_variable(path: PathLike, name: str, item: Any, count: int = 1) -> Vari
     kind = kind.decode() if isinstance(kind, bytes) else str(kind)
     if "MATLAB_object_decode" in item.attrs:
         return unreadable(path, name, kind)
+    if isinstance(item, h5py.Group) and kind == "struct":
+        own = [key for key in item if isinstance(item.get(key, getlink=True), h5py.HardLink)]
+        fields = {f"{name}.{key}": _hdf5_variable(path, f"{name}.{key}", item[key], count) for key in own}
+        return Variable((1, 1), lambda: fields, struct=True)
     if isinstance(item, h5py.Group) or item.external or item.is_virtual:
         return unreadable(path, name, "sparse matrix" if "MATLAB_sparse" in item.attrs else "struct or link")
     if item.attrs.get("MATLAB_empty"):
-        return Variable((0, 0), lambda: np.zeros((0, 0)))
+        return _EMPTY
     require_memory(ARRAY_COPIES * count * item.nbytes, f"{path}, with {name} of shape {item.shape[::-1]},", _FEWER)
     values = np.asarray(item[()]).T  # HDF5 holds MATLAB's axes in reverse
     if h5py.check_ref_dtype(item.dtype):
         items = [_hdf5_variable(path, name, item.file[reference], count * values.size) for reference in values.flat]
-        return Variable(values.shape, lambda: _cell(path, name, values.shape, items))
+        return _cell(path, name, values.shape, items)
     if values.dtype.names == ("real", "imag"):
         values = values["real"] + 1j * values["imag"]
     elif kind == "char":

@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmacal.core.base.arrays import Ints
-from dmacal.core.base.errors import InputError, in_file
+from dmacal.core.base.errors import InputError, NeedsOptions, in_file
 from dmacal.core.base.files import PathLike, npz_shapes, read_npz
+from dmacal.core.formats.tables.checks import count
 from dmacal.core.formats.tables.notation import Notation, RowNames, number_states, split_strings
 from dmacal.core.formats.tables.readings import find_readings
 from dmacal.core.formats.tables.sniff import SWEEP_FILE, SWITCH_WORDS, Table, read_table
@@ -29,6 +30,8 @@ _MEANINGS = {
     "feed": r"feed(index|number|no|port)?",
     "ports": r"ports",
     "frequency": r"f(req(uency)?)?(in)?[kmg]?hz|freq(uency)?",
+    "azimuth": r"(probe|rx|turntable)?az(im(uth)?)?(angle)?(in)?(deg(rees?)?|rad(ians?)?)?",
+    "elevation": r"(probe|rx|turntable)?el(ev(ation)?)?(angle)?(in)?(deg(rees?)?|rad(ians?)?)?",
     "role": r"role",
     "time_s": r"times",
     **{
@@ -39,7 +42,10 @@ _MEANINGS = {
 _NOT_ELEMENTS = r"|index|idx|id|n|no|nr|number|row|sweep|unnamed\d*|name|time|date|timestamp|notes?|comments?"
 _ELEMENT_STEM = r"|e|el|elem|element|pin|diode|cell|unit|atom|bit|state"
 _GRID_NAME = r"(\D*)\d+(\D+)\d+\D*"  # e1_2, r1c2
-PLACE, UNUSED = "place:", "unused:"  # what `with_names` puts before a column's own name
+_PANEL_NAME = re.compile("config|cfg|pattern|panel|tile|board|ris|hex|mask|word|byte|bits|row")
+_RANGE = r"(range|dist(ance)?|r(adius)?)(in)?[cm]?m"
+_PATTERN = re.compile(r"[!#{\[ ]*0[xb][\da-fx_,;}\] ]+|[\da-f]{2,}([ :_][\da-f]+)*h?|[\[(]?\d([ ,;]+\d)+[)\]]?", re.I)
+PLACE, UNUSED, PANEL = "place:", "unused:", "config:"  # what `with_names` puts before a column's own name
 
 
 def read_configs(
@@ -87,36 +93,66 @@ def _squashed(name: str) -> str:
 
 
 def with_names(table: Table, names: Mapping[str, str]) -> Table:
-    """The table with the columns that `--name NEW=COLUMN` gives. `place` and `unused` take several, with commas."""
-    columns = list(table.columns)
-    for new, given in names.items():
-        if not columns:
-            raise InputError("it has no header, so --name has no column to name. Add a first row of names.")
+    """The table with the columns that `--name NEW=COLUMN` gives. `place`, `unused` and `config` take several."""
+    if not names:
+        return table
+    width = len(table.rows[0])
+    known, columns, given = [table.name(index) for index in range(width)], table.columns[:] or [""] * width, set()
+    for new, text in names.items():
         prefix = f"{new.lower()}:"
-        for old in given.split(",") if prefix in (PLACE, UNUSED) and given.lower() not in columns else [given]:
-            matches = [index for index, name in enumerate(table.columns) if _squashed(name) == _squashed(old.lower())]
-            if len(matches) != 1:
-                raise InputError(f"--name {new}={given} must name one of its columns: {', '.join(table.columns[:30])}.")
-            columns[matches[0]] = prefix + table.columns[matches[0]] if prefix in (PLACE, UNUSED) else new.lower()
-    return replace(table, columns=columns)
+        olds = text.split(",") if prefix in (PLACE, UNUSED, PANEL) and text.lower() not in table.columns else [text]
+        for number, old in enumerate(olds):
+            matches = [index for index, name in enumerate(known) if name.lower() == old.strip().lower()]
+            matches = matches or [
+                i for i, name in enumerate(known) if _squashed(name.lower()) == _squashed(old.lower())
+            ]
+            if len(matches) != 1 or matches[0] in given:
+                raise InputError(f"--name {new}={text} must name one of its columns, once: {', '.join(known[:30])}.")
+            given.add(index := matches[0])
+            if prefix in (PLACE, UNUSED):
+                columns[index] = prefix + known[index].lower()
+            else:
+                columns[index] = f"{PANEL}{number:05d}" if len(olds) > 1 else new.lower()
+    return replace(table, columns=columns, header=table.header or tuple(known), given=frozenset(given))
+
+
+def _meanings(table: Table) -> dict[str, int]:
+    named = defaultdict(list)
+    for index, name in enumerate(table.columns):
+        if name.startswith((PLACE, UNUSED, PANEL)):
+            named[name].append(index)
+        for meaning, pattern in _MEANINGS.items():
+            bare = name.removeprefix(PLACE) if meaning in ("azimuth", "elevation") else name
+            if re.fullmatch(pattern, _squashed(bare)):
+                named[meaning].append(index)
+    found = {}
+    for meaning, twins in named.items():
+        twins = [index for index in twins if index in table.given] or twins
+        if meaning == "config":  # another may number the patterns, repeat them, or be a second panel
+            twins = [max(twins, key=lambda index: (_is_pattern(table, index), len(table.rows[-1][index])))]
+        if len(twins) > 1:
+            first, second = map(table.name, twins[:2])
+            both = count(*map(table.column, twins))
+            choices = {
+                f"To use {table.name(kept)!r}": {"unused": ",".join(table.name(i) for i in twins if i != kept)}
+                for kept in twins
+                if count(table.column(kept)) == both
+            } or {"If together they give the position": {"place": ",".join(map(table.name, twins))}}
+            raise NeedsOptions(
+                f"the columns {first!r} and {second!r} both give the {meaning}. Keep one.",
+                {condition: {"names": names} for condition, names in choices.items()},
+            )
+        found[meaning] = twins[0]
+    for index, name in enumerate(table.columns if found.keys() & {"azimuth", "elevation"} else ()):
+        if re.fullmatch(_RANGE, _squashed(name)) and count(table.column(index)) == 1:
+            found["range"] = index
+    return found
 
 
 def find_columns(table: Table, notes: list[str], states: int | None = None) -> tuple[Table, dict[str, int]]:
     """The table, and the index of each column whose name gives it a meaning, such as file, config or position."""
     table = table if table.columns else _numbers_as_header(table, states, notes)
-    found: dict[str, int] = {}
-    for index, name in enumerate(table.columns):
-        if name.startswith((PLACE, UNUSED)):
-            found[name] = index
-        for meaning, pattern in _MEANINGS.items():
-            if re.fullmatch(pattern, _squashed(name)):
-                if meaning in found:
-                    twin = table.columns[found[meaning]]
-                    raise InputError(
-                        f"the columns {twin!r} and {name!r} both give the {meaning}. Keep one, or pass --name "
-                        "unused=COLUMN to `dmacal import`."
-                    )
-                found[meaning] = index
+    found = _meanings(table)
     others = [index for index in range(len(table.rows[0])) if index not in found.values()]
     files = [index for index in others if any(SWEEP_FILE.fullmatch(row[index]) for row in table.rows[:200])]
     files += [index for index in others if table.columns and table.columns[index] == "name"]
@@ -154,29 +190,90 @@ def _numbers_as_header(table: Table, states: int | None, notes: list[str]) -> Ta
 
 def configs_in_table(
     table: Table, found: Mapping[str, int], notation: Notation, notes: list[str], readings: Collection[int] = ()
-) -> tuple[Ints, list[int]]:
-    """The states in a table whose columns `find_columns` has sorted out, and the columns that are left over."""
-    rows = RowNames("line {}", table.lines)
-    others = [index for index in range(len(table.rows[0])) if index not in (*found.values(), *readings)]
-    used = _element_columns(table, found.get("config"), others, notes) if table.columns else others
-    if "config" in found and not table.columns:
+) -> tuple[Ints, list[int], list[int]]:
+    """The states in a table whose columns `find_columns` has sorted out; their columns; and those left over."""
+    taken = {*found.values(), *readings}
+    others = [index for index in range(len(table.rows[0])) if index not in taken]
+    used = [index for name, index in sorted(found.items()) if name.startswith(PANEL)]
+    if "config" in found and (not table.columns or found["config"] in table.given):
         used = [found["config"]]
+    used = used or (_element_columns(table, found.get("config"), others, notes) if table.columns else others)
     if not used:
         raise InputError("no column holds configurations. Name one config, or give each element one: e1, e2, ...")
     spare = [index for index in others if index not in used and table.columns]
-    if len(used) == 1:
-        if table.columns and "hex" in table.columns[used[0]]:
-            notation = replace(notation, hex=True)
-        if notation.hex or notation.elements != 1:
-            strings = split_strings(table.column(used[0]), rows, notation, notes)
-            return number_states(strings, rows, notation, notes), spare
-    if notation.hex:
-        raise InputError("--hex needs the configurations in one column. Name it config.")
-    if not table.columns and notation.renumber:
-        _refuse_counter(table, used)
-    as_written = used == list(range(len(table.rows[0])))
-    cells = table.rows if as_written else [[row[index] for index in used] for row in table.rows]
-    return number_states(cells, rows, notation, notes), spare
+    return _states(table, used, notation, notes), used, spare
+
+
+def _states(table: Table, used: list[int], notation: Notation, notes: list[str]) -> Ints:
+    rows = RowNames("line {}", table.lines)
+    # 0x3 under e1 is one element's state, and under panel1 the states of several.
+    panels = [i for i in used if table.columns and not notation.states and _PANEL_NAME.search(table.columns[i])]
+    packed = [index for index in panels if notation.hex or _is_pattern(table, index, least=3)]
+    if len(used) == 1 and (notation.hex or notation.elements != 1 or "hex" in table.name(used[0]).lower()):
+        packed = used
+    if not packed:
+        if notation.hex:
+            raise InputError("--hex needs the configurations in one column. Name it config.")
+        if not table.columns and notation.renumber:
+            _refuse_counter(table, used)
+        as_written = used == list(range(len(table.rows[0])))
+        cells = table.rows if as_written else [[row[index] for index in used] for row in table.rows]
+        return number_states(cells, rows, notation, notes)
+    each, parts = notation.elements, []
+    if len(used) > 1:
+        notes.append(f"The elements are those of {', then '.join(repr(table.name(index)) for index in used)}.")
+        each = each // len(used) if each and not each % len(used) and packed == used else None
+    for index in used:
+        said = len(notes)
+        marked = notation.hex or "hex" in " ".join([table.name(index).lower(), *table.columns[index : index + 1]])
+        part = replace(notation, elements=each, hex=marked)
+        column = table.column(index)
+        parts.append(split_strings(column, rows, part, notes) if index in packed else np.array(column)[:, None])
+        notes[said:] = [note for note in notes[said:] if note not in notes[:said]]
+    joined = parts[0] if len(parts) == 1 else np.hstack([part.astype(str) for part in parts])
+    return number_states(joined, rows, notation, notes)
+
+
+def _is_pattern(table: Table, column: int, least: int = 2) -> bool:
+    """Whether a column could hold the states of several elements, and not just a number."""
+    cells = [row[column] for row in table.rows[:200]]
+    if not all(map(_PATTERN.fullmatch, cells)):
+        return False
+    bits = set("".join(cells)) <= set("01") and min(map(len, cells)) >= least
+    return bits or any(re.search(r"[a-fx ,]", cell, re.IGNORECASE) and to_number(cell) is None for cell in cells)
+
+
+def require_all_elements(table: Table, configs: Ints, used: list[int], spare: list[int], notation: Notation) -> None:
+    """Refuse to leave out columns that look like further elements, unless they only repeat the configurations."""
+    if notation.elements or set(used) <= table.given:
+        return
+    families = [family for family in _families(table, spare).values() if all(_states_in(table, i) for i in family)]
+    for columns in [*([index] for index in spare if _is_pattern(table, index, least=4)), *families]:
+        try:
+            states = _states(table, columns, replace(notation, hex=False), [])
+        except InputError:
+            continue
+        same = any(np.array_equal(states[:, -configs.shape[1] :], form) for form in (configs, configs[:, ::-1]))
+        if not same and (states != states[0]).any():
+            names = ",".join(map(table.name, used)), ",".join(map(table.name, columns))
+            raise NeedsOptions(
+                f"{table.name(columns[0])!r}{', ...' * (len(columns) > 1)} looks like the states of further elements, "
+                f"beside {table.name(used[0])!r}{', ...' * (len(used) > 1)}. If it is not, declare it unused, or state "
+                "the number of elements.",
+                {"If both hold elements, in this order": {"names": {"config": ",".join(names)}}},
+            )
+
+
+def describe_columns(
+    table: Table, found: Mapping[str, int], used: list[int], read: Mapping[int, str]
+) -> dict[str, str]:
+    """How each column was read. `read` says so for the readings."""
+    meant = {index: "place" if name.startswith(PLACE) else name for name, index in sorted(found.items(), reverse=True)}
+    meant = {index: name for index, name in meant.items() if name != "config" and not name.startswith(UNUSED)}
+    for number, index in enumerate(used, 1):
+        part = "configuration, part" if _is_pattern(table, index, least=3) else "element"
+        meant[index] = "configuration" if len(used) == 1 else f"{part} {number}"
+    return {table.name(i): read.get(i) or meant.get(i, "not used") for i in range(len(table.rows[0]))}
 
 
 def _states_in(table: Table, column: int) -> bool:
@@ -207,10 +304,12 @@ def _element_columns(table: Table, config: int | None, others: list[int], notes:
         likely = {stem: family for stem, family in families.items() if _states_in(table, family[0])} or families
         likely = {stem: family for stem, family in likely.items() if re.fullmatch(_ELEMENT_STEM, stem)} or likely
         if len(likely) > 1:
-            first, second = (table.columns[family[0]] for family in list(likely.values())[:2])
-            raise InputError(
+            first, second = (table.name(family[0]) for family in list(likely.values())[:2])
+            every = ",".join(table.name(index) for family in likely.values() for index in family)
+            raise NeedsOptions(
                 f"the elements could be the columns {first!r}, ... or {second!r}, ... or both. Name the elements' "
-                "columns e1, e2, ..., and no others."
+                "columns e1, e2, ..., and no others.",
+                {"If all are elements, in this order": {"names": {"config": every}}},
             )
         families = likely
     for family in families.values():

@@ -8,21 +8,17 @@ from typing import Any
 import numpy as np
 
 from dmacal.core.base.arrays import Bools, Ints, Real, Text
-from dmacal.core.base.errors import InputError
-from dmacal.core.data.measurements import ROLES, roles_of
+from dmacal.core.base.errors import InputError, NeedsOptions
+from dmacal.core.data.measurements import ROLES, distinct, roles_of
+from dmacal.core.formats.tables.checks import count
 from dmacal.core.formats.tables.columns import PLACE
 from dmacal.core.formats.tables.sniff import Table
 from dmacal.core.formats.tables.text import EMPTY, to_number
 from dmacal.core.plans.plan import NO_POSITION
 
 _MOST_POSITIONS = 100_000
+_ANGLES = ("azimuth", "elevation")
 _PER_METRE = {"m": 1, "cm": 100, "mm": 1000, "um": 1e6, "µm": 1e6}
-# In the name of a column that may say where the probe was, or what it was fed with.
-_MAY_MATTER = re.compile(
-    r"(?<![a-z])(i?[xyz]|r|u|rx|tx|az|el|row|col|loc|pt|ant|ports?|pair|att|f|[cm]m|deg|inch)(?![a-z])"
-    r"|pos|probe|angle|azim|elev|theta|phi|dist|height|radius|point|spot|stage|place|locat|coord|turn|rota|column"
-    r"|receiver|antenna|horn|user|polar|feed|freq|source|channel|atten|offset|range|grid|site|scan|°"
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +28,8 @@ class Places:
     position: Ints  # for each row: from 0, or NO_POSITION
     positions_m: Real | None = None
     polarisation: Text | None = None
+    angles_deg: Real | None = None
+    range_m: float | None = None
 
     @property
     def count(self) -> int:
@@ -47,7 +45,7 @@ class Places:
         if probes == 1 and not names:
             return self
         shared = len(set(names)) == probes
-        if probes and self.positions_m is not None and not shared:
+        if probes and not shared and not (self.positions_m is None and self.angles_deg is None):
             notes.append(
                 "The coordinates were not kept, since they cannot be those of several probes. For the two ports of "
                 "one probe, pass --polarisation x,y."
@@ -56,28 +54,23 @@ class Places:
         return replace(
             self,
             positions_m=np.repeat(self.positions_m, probes, 0) if self.positions_m is not None and shared else None,
+            angles_deg=np.repeat(self.angles_deg, probes, 0) if self.angles_deg is not None and shared else None,
             polarisation=np.tile(names, self.count) if names else turned,
         )
 
 
 def mention_unused(table: Table, columns: Sequence[int], notes: list[str]) -> None:
     if columns:
-        notes.append(f"These columns were not used: {', '.join(repr(table.columns[index]) for index in columns)}.")
+        notes.append(f"These columns were not used: {', '.join(repr(table.name(index)) for index in columns)}.")
 
 
-def require_no_doubt(table: Table, unused: Sequence[int], places: Places | None) -> None:
-    """Refuse an unused column that might tell apart rows that would else count as measured in the same way."""
-    position = [0] * len(table.rows) if places is None else places.position.tolist()
-    for index in (index for index in unused if _MAY_MATTER.search(table.columns[index])):
-        name, cells = table.columns[index], zip(position, table.column(index), strict=True)
-        seen = {(place, cell) for place, cell in cells if place != NO_POSITION and cell.lower() not in EMPTY}
-        if len(seen) > len(dict(seen)):
-            phase = "If it is the reading's phase, name it phase_deg. " * bool(re.search("deg|angle", name))
-            raise InputError(
-                f"the column {name!r} changes from row to row, and may say where or how each was measured. If each "
-                f"of its values is a position of the probe, pass --name 'place={name}' to `dmacal import`, or name "
-                f"it position or x_mm. {phase}If it does not matter, pass --name 'unused={name}'."
-            )
+def without_steering(table: Table, found: Mapping[str, int], configs: Ints) -> tuple[dict[str, int], list[int]]:
+    """Without the angles that go with the configuration, which may be where it aims; and their columns."""
+    config = distinct(configs)[1]
+    columns = [found[name] for name in _ANGLES if name in found and found[name] not in table.given]
+    cells = [table.column(column) for column in columns]
+    steering = columns if columns and count(*cells) > 1 and count(config, *cells) == count(config) else []
+    return {name: column for name, column in found.items() if column not in steering}, steering
 
 
 def read_times(table: Table, found: Mapping[str, int]) -> Real | None:
@@ -103,9 +96,27 @@ def read_coordinates(table: Table, found: Mapping[str, int]) -> tuple[Real, Real
     for index, axis in enumerate("xyz"):
         if axis in found:
             points[:, index] = table.numbers(found[axis])
-            unit = re.search(r"([cmuµ]?m)\W*$", table.columns[found[axis]])
-            per_metre[index] = _PER_METRE[unit[1]] if unit else np.nan
+            per_metre[index] = _per_metre(table.columns[found[axis]])
     return points, per_metre
+
+
+def read_angles(table: Table, found: Mapping[str, int], notes: list[str]) -> Real | None:
+    """Each row's azimuth and elevation in degrees (0 for one with no column). None without them, or their unit."""
+    angles = np.zeros((len(table.rows), 2))
+    named = {index: found[name] for index, name in enumerate(_ANGLES) if name in found}
+    for index, column in named.items():
+        values = table.numbers(column, small=True)
+        angles[:, index] = np.rad2deg(values) if "rad" in table.columns[column] else values
+    bare = [index for index, column in named.items() if not re.search("deg|rad|°", table.columns[column])]
+    if largest := np.nan_to_num(abs(angles[:, bare])).max(initial=0):
+        kept = largest > 2 * np.pi
+        notes.append(
+            "The angles name no unit. By their range, they are in degrees."
+            if kept
+            else "The angles were not kept: that needs a unit, as in azimuth_deg."
+        )
+        return angles if kept else None
+    return angles if named else None
 
 
 def read_polarisations(table: Table, column: int, rows: Ints) -> Text:
@@ -124,7 +135,7 @@ def read_places(table: Table, found: Mapping[str, int], notes: list[str], *, ris
 
     With `rising`, positions without a number get the same one whatever the order of the rows.
     """
-    if not any(name in ("position", "polarisation", *"xyz") or name.startswith(PLACE) for name in found):
+    if not any(name in ("position", "polarisation", *"xyz", *_ANGLES) or name.startswith(PLACE) for name in found):
         return None
     points, per_metre = read_coordinates(table, found)
     axes = [index for index, axis in enumerate("xyz") if axis in found]
@@ -135,9 +146,10 @@ def read_places(table: Table, found: Mapping[str, int], notes: list[str], *, ris
     else:
         if (partial := ~placed & ~np.isnan(points[:, axes]).all(axis=1)).any():
             raise InputError(f"line {table.lines[partial.argmax()]} lacks a coordinate. Give all of them or none.")
-        labels += [table.column(found["position"])] if "position" in found else []
+        labels += [table.column(found[name]) for name in ("position", *_ANGLES[::-1]) if name in found]
+        labels = [[_label(cell) for cell in cells] for cells in labels]
         keys = [
-            (tuple(point) if here else (), *(cell for cell in cells if cell.lower() not in EMPTY))
+            (tuple(point) if here else (), *(cell for cell in cells if cell))
             for point, here, *cells in zip(points.tolist(), placed.tolist(), *labels, strict=True)
         ]
         reached = [key for key in dict.fromkeys(keys) if key != ((),)]
@@ -156,7 +168,33 @@ def read_places(table: Table, found: Mapping[str, int], notes: list[str], *, ris
             return None
         position[turned] = 0
     places = Places(position, _grid(table, position, points, placed & (position != NO_POSITION), per_metre, notes))
+    # Coordinates that tell every position apart say more than angles do.
+    if places.positions_m is None or len(np.unique(places.positions_m, axis=0)) < places.count:
+        places = _with_angles(table, found, places, notes)
     return _polarised(table, found["polarisation"], places, notes) if "polarisation" in found else places
+
+
+def _label(cell: str) -> str:
+    """The same for 10 and 10.0, and empty for a cell with no value."""
+    number = to_number(cell) if re.fullmatch(r"[-+]?\d+\.0+|-?0", cell) else None
+    return "" if cell.lower() in EMPTY else cell if number is None else f"{number + 0:.0f}"
+
+
+def _with_angles(table: Table, found: Mapping[str, int], places: Places, notes: list[str]) -> Places:
+    if (angles := read_angles(table, found, notes)) is None:
+        return places
+    placed = ~np.isnan(angles).any(axis=1) & (places.position != NO_POSITION)
+    grid, range_m = _grid(table, places.position, angles, placed, np.ones(2), notes), None
+    if grid is not None and "range" in found:
+        range_m = float(table.numbers(found["range"])[0] / _per_metre(table.columns[found["range"]]))
+        if not 0 < range_m < np.inf:
+            raise InputError(f"its column {table.name(found['range'])!r} must be a positive distance.")
+    return places if grid is None else Places(places.position, angles_deg=grid, range_m=range_m)
+
+
+def _per_metre(name: str) -> float:
+    unit = re.search(r"([cmuµ]?m)\W*$", name)
+    return _PER_METRE[unit[1]] if unit else np.nan
 
 
 def _rank(key: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -167,7 +205,7 @@ def _rank(key: tuple[Any, ...]) -> tuple[Any, ...]:
 def _grid(table: Table, position: Ints, points: Real, placed: Bools, per_metre: Real, notes: list[str]) -> Real | None:
     if not placed.any():
         return None
-    grid = np.full((position.max() + 1, 3), np.nan)
+    grid = np.full((position.max() + 1, points.shape[1]), np.nan)
     grid[position[placed]] = points[placed]
     jitter = 1e-3 * np.ptp(points[placed], axis=0).max()  # a stage's read-back differs in the last digits
     if (moved := placed & (abs(grid[position] - points) > jitter).any(axis=1)).any():
@@ -195,18 +233,23 @@ def _polarised(table: Table, column: int, places: Places, notes: list[str]) -> P
     notes.append(f"The two polarisations make {len(pairs)} positions: first those along x, then those along y.")
     position = places.position.copy()
     position[rows] = index
-    return Places(position, None if places.positions_m is None else places.positions_m[place], names)
+    positions_m, angles_deg = (
+        None if grid is None else grid[place] for grid in (places.positions_m, places.angles_deg)
+    )
+    return Places(position, positions_m, names, angles_deg, places.range_m)
 
 
 def _position_numbers(table: Table, column: int) -> Ints:
-    values = table.numbers(column)
-    wrong = ~np.isnan(values) & ((values % 1 != 0) | (values < 1) | (values > _MOST_POSITIONS))
+    cells = table.column(column)
+    read = {cell: np.nan if cell.lower() in EMPTY else to_number(cell) or 0 for cell in set(cells)}
+    values = np.array([read[cell] for cell in cells])
+    wrong = ~np.isnan(values) & ((values != values.round()) | (values < 1) | (values > _MOST_POSITIONS))
     if wrong.any():
         row = int(wrong.argmax())
-        raise InputError(
+        raise NeedsOptions(
             f"line {table.lines[row]} has the position {table.rows[row][column]}. Number the positions from 1, and "
-            "leave the cell empty where the probe was not used. Coordinates go in columns such as x_mm and y_mm; "
-            "other labels need --name place=COLUMN."
+            "leave the cell empty where the probe was not used. Coordinates go in columns such as x_mm and y_mm.",
+            {"If each value is a position": {"names": {"place": table.name(column)}}},
         )
     position: Ints = np.where(np.isnan(values), NO_POSITION, values - 1).astype(int)
     return position

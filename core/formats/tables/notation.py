@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmacal.core.base.arrays import Ints
-from dmacal.core.base.errors import InputError
+from dmacal.core.base.errors import InputError, NeedsOptions
 from dmacal.core.base.memory import require_memory
 from dmacal.core.formats.tables.sniff import SWITCH_WORDS
 from dmacal.core.formats.tables.text import to_number
@@ -59,18 +59,35 @@ def split_strings(cells: Sequence[str], rows: RowNames, notation: Notation, note
                 )
             raise InputError(f"{rows[row]} has {cell}: a spreadsheet has rounded a bit string to a number. {_AS_TEXT}.")
     bare = [cell.lower().removesuffix("\\n").strip("[](){} ") for cell in cells]
+    if not notation.hex and (bits := _binary_groups(bare, rows)):
+        return _from_digits(bits, rows, notation)
     packed = [re.sub(r"[\s_]", "", cell) for cell in bare]
     lettered = all(re.fullmatch(r"[0-9a-f:]+", cell) for cell in packed) and any(re.search("[a-f]", c) for c in packed)
-    marked_bits = all(re.fullmatch(r"0?b[01]+", cell) for cell in packed)
     marked = notation.states is None and any(map(_HEX_MARK.match, bare))
-    if notation.hex or marked or all(re.fullmatch("[0-9a-f]+h", c) for c in packed) or (lettered and not marked_bits):
+    if notation.hex or marked or all(re.fullmatch("[0-9a-f]+h", c) for c in packed) or lettered:
         return _from_hex(bare, rows, notation, notes)
     lists = [re.split(r"[\s,;|]+", cell.strip("[](){} ")) for cell in cells]
-    grouped = any(re.fullmatch(r"[01]{3,}", part) for part in lists[0])  # 0101 1100
-    if not grouped and any(len(parts) > 1 for parts in lists):
+    if any(len(parts) > 1 for parts in lists):
         _require_equal([len(parts) for parts in lists], rows, "states", "Give every element's state in every row")
         return np.array(lists)
-    return _from_digits([cell.partition("b")[2] for cell in packed] if marked_bits else packed, rows, notation)
+    return _from_digits(packed, rows, notation)
+
+
+def _binary_groups(cells: list[str], rows: RowNames) -> list[str] | None:
+    """The bits of cells such as 0b0101_1100, {0b0101, 0b1100} or 0101 1100. None if they are written otherwise."""
+    marked = bool(re.match(r"(0|\d+')?b[01]", cells[0]))
+    groups = [re.split(r"[\s,;|]+", cell.replace("_", "").strip(", ")) for cell in cells]
+    if max(map(len, groups[0])) < 3 or not all(("b" in group[0]) == marked for group in groups):
+        return None
+    if not all(re.fullmatch(r"((0|\d+')?b)?[01]+", part) for group in groups for part in group):
+        return None
+    groups = [[part.rpartition("b")[2] for part in group] for group in groups]
+    shapes = {tuple(map(len, group)) for group in groups}
+    if len(shapes) > 1 and marked and max(map(len, shapes)) > 1:  # as Python's bin() writes bytes
+        _require_equal([len(group) for group in groups], rows, "groups of bits", "Give every row all its bytes")
+        if max(map(max, shapes)) == 8:
+            return ["".join(part.zfill(8) for part in group) for group in groups]
+    return ["".join(group) for group in groups]
 
 
 def _require_equal(lengths: list[int], rows: RowNames, what: str, remedy: str) -> None:
@@ -88,6 +105,15 @@ def _from_digits(cells: list[str], rows: RowNames, notation: Notation) -> NDArra
                 f"{rows[row]} has the configuration {cell[:40]!r}. Write a bit string such as 0010, hex such as 0x2F, "
                 "or one column for each element."
             )
+    numbers = all(re.fullmatch(r"0|[1-9]\d*", cell) for cell in cells) and not set("".join(cells)) <= set("01")
+    if numbers and not notation.states and notation.elements != len(cells[0]):
+        largest, several = max(cells, key=lambda cell: (len(cell), cell)), len(set(map(len, cells))) > 1
+        if several or len(largest) == 1 or (len(largest) < 5 and int(largest) - int(min(cells)) < len(set(cells))):
+            raise InputError(
+                f"its configurations are numbers up to {largest[:40]}, not states. If they number the patterns of a "
+                "codebook, put each pattern's states in their place. If each is a pattern's bits as one number, write "
+                "it as a bit string, or as hex that begins with 0x."
+            )
     lost = f"Leading zeros matter, and a spreadsheet drops them. {_AS_TEXT}; if it is hex, begin each with 0x"
     _require_equal([len(cell) for cell in cells], rows, "digits", lost)
     values = np.array(cells).view("U1").reshape(len(cells), -1)
@@ -97,9 +123,10 @@ def _from_digits(cells: list[str], rows: RowNames, notation: Notation) -> NDArra
     # Hex can look like the digits of multi-bit states, but would not put every digit in every place, and no letter.
     if not all((values == digit).any(axis=0).all() for digit in digits) or digits & set("89"):
         row = next(row for row, cell in enumerate(cells) if set(cell) - set("01"))
-        raise InputError(
+        raise NeedsOptions(
             f"{rows[row]} has digits other than 0 and 1, which could be hex, a decimal number or multi-bit states. For "
-            "hex, begin each with 0x or name the column hex; for states, put spaces between them."
+            "hex, begin each with 0x or name the column hex; for states, put spaces between them.",
+            {"If they are hex": {"hex": True}, "If each digit is a state": {"elements": values.shape[1]}},
         )
     return values
 
@@ -187,10 +214,19 @@ def number_states(values: NDArray[Any] | list[list[str]], rows: RowNames, notati
     if unknown.any():
         row, element = np.argwhere(unknown[inverse])[0]
         found = _shown(keys[inverse[row, element]])
-        raise InputError(
+        listed = [_shown(key) for key in sorted(set(keys) - {""}, key=lambda key: (isinstance(key, str), key))]
+        # A value that few cells have is a slip, not a state.
+        usual = (
+            "" not in keys
+            and 1 < len(listed) <= 256
+            and np.bincount(inverse.ravel()).min() * 20 * len(keys) > inverse.size
+        )
+        orders = [listed, listed[::-1]] if len(listed) == 2 and isinstance(keys[0], str) else [listed]
+        raise NeedsOptions(
             f"{rows[row]} has {f'the state {found}' if found else 'no state'} for element {element + 1}, among the "
-            f"values {', '.join(_shown(key) for key in keys[:8] if key != '')}. Write states as 0, 1, ... or, to "
-            "import others, list them from state 0 upwards, as in --states 0,5."
+            f"values {', '.join(listed[:8])}. Write states as 0, 1, ... or, to import others, list them from state 0 "
+            "upwards with --states.",
+            {f"If {states[0]} is state 0": {"states": states} for states in orders if usual},
         )
     if order != list(range(len(order))):
         notes.append("States were converted: " + ", ".join(f"{_shown(k)} is {i}" for i, k in enumerate(order)) + ".")
@@ -205,7 +241,7 @@ def _key(value: Any) -> str | float:
 
 
 def _shown(key: str | float) -> str:
-    return key[:20] if isinstance(key, str) else f"{key:g}"
+    return key[:20] if isinstance(key, str) else f"{key:.15g}"
 
 
 def _usual_order(found: set[str | float], notation: Notation) -> list[str | float]:

@@ -13,10 +13,12 @@ from dmacal.core.base.files import PathLike, read_bytes
 from dmacal.core.base.memory import require_memory
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".log")
+WORKBOOK_SUFFIXES, JSON_SUFFIXES = (".xlsx", ".xlsm"), (".json", ".jsonl", ".ndjson")
+LOG_SUFFIXES = (*TABLE_SUFFIXES, *WORKBOOK_SUFFIXES, *JSON_SUFFIXES)
 EMPTY = ("", "-", "na", "n/a", "#n/a", "nan", "none", "null")  # what stands in a cell that has no value
 PER_HZ = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 NO_VALUE = 1e30  # SCPI instruments write 9.91e37 for NaN, and ±9.9e37 for infinity
-MOST_BYTES = 500_000_000
+MOST_BYTES, MOST_ROWS, MOST_CELLS = 500_000_000, 500_000, 20_000_000
 _COPIES = 12  # of a text's bytes, once it is split into lines and numbers
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -26,7 +28,10 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _BINARY = {
-    (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "a workbook or an archive, not text. Save it as plain text or CSV",
+    (
+        b"PK\x03\x04",
+        b"\xd0\xcf\x11\xe0",
+    ): "a workbook or an archive, not text. Save it as CSV, or as a workbook named .xlsx",
     (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT", b"\x89HDF"): (
         "a MATLAB or HDF5 file, but a text file is needed here. Write the table as CSV, as with writematrix"
     ),

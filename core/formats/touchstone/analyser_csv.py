@@ -5,28 +5,61 @@ Keysight's PNA writes blocks from `BEGIN CH1_DATA` to `END`; Rohde & Schwarz wri
 
 import csv
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from dmacal.core.base.arrays import Complex, Real
-from dmacal.core.base.errors import InputError, in_file
+from dmacal.core.base.errors import InputError, NeedsOptions, in_file
 from dmacal.core.base.files import PathLike
-from dmacal.core.formats.tables.readings import joined, read_name
+from dmacal.core.formats.tables.readings import ANGLES, read_name
 from dmacal.core.formats.tables.sniff import Table
 from dmacal.core.formats.tables.text import PER_HZ, read_text, to_number
+from dmacal.core.formats.tables.values import UNITS, joined, unit_by_range
 from dmacal.core.formats.touchstone.sparameters import Sweep, parameter, require_sound
 
-_HEADER = re.compile(r"freq(?:uency)?\s*[(\[]\s*([kmg]?)hz\s*[)\]]", re.IGNORECASE)
+_HEADER = re.compile(r"freq(?:uency)?[\s_]*[(\[]?\s*([kmg]?)hz\s*[)\]]?", re.IGNORECASE)
 _UNREAD = "that is read. Have the analyser save Touchstone files (.s1p, .s2p, ...)"
-_IN_EXPORTS = {"size": "mag", "phase": "deg"}  # where no unit is named, analysers use these
+PHASE_CHOICES = {f"If they are {UNITS[unit][0]}": {"names": {UNITS[unit][1]: "phase"}} for unit in ("deg", "rad")}
+_MOST_SAMPLED = 40  # files that decide a unit
 
 Line = tuple[int, str]
 Traces = dict[tuple[int, int], dict[str, Real]]  # (out, in) -> "db", "deg", "re", ... -> values
 
 
-def read_analyser_csv(path: PathLike) -> Sweep:
-    """The ports keep the analyser's numbers. The format does not record the impedance, so it is taken as 50 Ω."""
+def stated_phase_unit(names: Mapping[str, str], table: Table) -> tuple[dict[str, str], str | None]:
+    """The names for a table, and the unit that `--name phase_rad=phase` gives its files, if it has no such column."""
+    for unit in ("deg", "rad"):
+        if names.get(name := UNITS[unit][1], "").lower() == "phase" and "phase" not in table.columns:
+            return {new: old for new, old in names.items() if new != name}, unit
+    return dict(names), None
+
+
+def units_in(files: Sequence[Path], phase_unit: str | None, notes: list[str]) -> dict[str, str]:
+    """The unit of each kind of column that names none, from the numbers of many files."""
+    units = dict.fromkeys(ANGLES, phase_unit) if phase_unit else {}
+    bare: dict[str, list[Real]] = {}
+    for file in files[:: len(files) // _MOST_SAMPLED + 1]:
+        for parts in _read_traces(file)[1].values():
+            for part in parts.keys() & {"size", "level", "phase"} - units.keys():
+                bare.setdefault(part, []).append(parts[part])
+        if not bare:
+            break
+    for part, columns in sorted(bare.items()):
+        what = "phases" if part == "phase" else "magnitudes"
+        if (unit := unit_by_range(part, np.concatenate(columns))) is None:
+            cause = f"{files[0]}: its {what} name no unit, and could be"
+            if part == "phase":
+                raise NeedsOptions(f"{cause} in degrees or in radians.", PHASE_CHOICES)
+            raise InputError(f"{cause} in dB or linear. Name their columns like S21(DB) or S21(LINEAR).")
+        notes.append(f"The files' {what} name no unit. By their range, each is {UNITS[unit][0]}.")
+        units[part] = unit
+    return units
+
+
+def _read_traces(path: PathLike) -> tuple[Real, Traces]:
     text = read_text(path)
     with in_file(path):
         traces: Traces = {}
@@ -35,6 +68,15 @@ def read_analyser_csv(path: PathLike) -> Sweep:
             raise InputError("its channels have different frequencies. Save one channel, or give all the same sweep.")
         if not traces:
             raise InputError(f"it has no column such as S11(REAL) or re:Trc1_S11, so it is in no layout {_UNREAD}.")
+    return grids[0], traces
+
+
+def read_analyser_csv(path: Path, units: Mapping[str, str] | None = None) -> Sweep:
+    """The ports keep the analyser's numbers. The format does not record the impedance, so it is taken as 50 Ω."""
+    units = units_in([path], None, []) if units is None else units
+    frequency_hz, traces = _read_traces(path)
+    traces = {pair: {units.get(part, part): parts[part] for part in parts} for pair, parts in traces.items()}
+    with in_file(path):
         read = {pair: _trace(parameter(*pair), parts) for pair, parts in traces.items()}
         scalar = [pair for pair, (_, phase) in read.items() if pair[0] == pair[1] and not phase]
         phases = {phase for (out, into), (_, phase) in read.items() if out != into}
@@ -45,10 +87,11 @@ def read_analyser_csv(path: PathLike) -> Sweep:
                 "format RI or dB/degrees."
             )
         values = {pair: trace for pair, (trace, _) in read.items() if pair not in scalar}
-        require_sound(grids[0], np.stack(list(values.values()), axis=1))
+        require_sound(frequency_hz, np.stack(list(values.values()), axis=1))
+    written = {part for parts in traces.values() for part in parts}
     return replace(
-        Sweep.of_traces(grids[0], values),
-        in_db=any("db" in parts for parts in traces.values()),
+        Sweep.of_traces(frequency_hz, values),
+        form="db" if "db" in written else "ri" if "re" in written else "ma",
         phase=False not in phases,
         notes=tuple(f"R needs its phase, so {parameter(*pair)} was not used." for pair in scalar),
     )
@@ -66,17 +109,21 @@ def _blocks(text: str) -> list[list[Line]]:
             begun, inside = True, False
         elif re.match(r"END\b", bare):
             begun = inside = False
-        elif _HEADER.search(line):
+        elif _HEADER.search(line) and re.search(r"[)\]]|s\d\d", line, re.IGNORECASE):
             blocks.append([(number, line)])
             inside = True
         elif inside:
             blocks[-1].append((number, line))
     if not blocks:
+        if swept := re.search(r'^"?(time|power|phase) ?[(\[]\w+[)\]].*s\d\d', text, re.IGNORECASE | re.MULTILINE):
+            raise InputError(
+                f"it is a {swept[1].lower()} sweep at one frequency, and only sweeps over frequency are read. Save "
+                "those, even of one point, or write a log with a row for each reading."
+            )
         if re.search(r"^! *DATA Freq", text, re.MULTILINE):
             raise InputError(f"it is a FieldFox's CSV export, which is not a layout {_UNREAD}.")
         raise InputError(
-            "it has no column Freq(Hz), so it is not Keysight's or Rohde & Schwarz's CSV export, nor in any layout "
-            f"{_UNREAD}."
+            f"it has no column of frequencies with their unit, such as Freq(Hz), so it is in no layout {_UNREAD}."
         )
     if begun:
         raise InputError("it is cut short: its BEGIN has no END. Save or copy it again.")
@@ -108,7 +155,7 @@ def _read_block(block: list[Line], traces: Traces) -> Real:
                 row[column] = "-9999" if to_number(row[column]) == -np.inf else row[column]  # a zero
             values = table.numbers(column, small=True)
             parts = traces.setdefault(pair, {})
-            if not np.array_equal(parts.setdefault(_IN_EXPORTS.get(part, part), values), values, equal_nan=True):
+            if not np.array_equal(parts.setdefault(part, values), values, equal_nan=True):
                 raise InputError(f"it has two columns {name} with different values. Save one of them.")
     if frequency_hz is None:
         raise InputError(f"line {block[0][0]} has no column named just Freq(Hz). Save the file again.")
@@ -118,4 +165,6 @@ def _read_block(block: list[Line], traces: Traces) -> Real:
 def _trace(name: str, parts: dict[str, Real]) -> tuple[Complex, bool]:
     if not ({"re", "im"} <= parts.keys() or parts.keys() & {"db", "mag"}):
         raise InputError(f"{name} lacks its magnitude, or half of it. Save it in the format RI or dB/degrees.")
+    if "mag" in parts and (parts["mag"] < 0).any():
+        raise InputError(f"{name} has a negative magnitude, so that is not linear. If it is in dB, name it {name}(DB).")
     return joined(parts)

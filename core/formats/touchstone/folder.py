@@ -1,17 +1,18 @@
 """A folder of Touchstone or analysers' CSV files, and its table, as a measurement set."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from dmacal.core.base.arrays import Progress, Real, no_progress
-from dmacal.core.base.errors import InputError, in_file
+from dmacal.core.base.arrays import Complex, Progress, Real, no_progress
+from dmacal.core.base.errors import InputError, NeedsOptions, in_file
 from dmacal.core.base.frequencies import SAME_FREQUENCY, choose_frequencies, describe_grid
 from dmacal.core.base.memory import require_memory
 from dmacal.core.data.measurements import Measurements
-from dmacal.core.formats.touchstone.analyser_csv import read_analyser_csv
+from dmacal.core.formats.tables.checks import contradiction, groups, require_explained
+from dmacal.core.formats.touchstone.analyser_csv import PHASE_CHOICES, read_analyser_csv, units_in
 from dmacal.core.formats.touchstone.listing import Listing
 from dmacal.core.formats.touchstone.ports import Ports, choose_ports, with_t
 from dmacal.core.formats.touchstone.read import read_touchstone
@@ -19,10 +20,10 @@ from dmacal.core.formats.touchstone.sparameters import Sweep, split_ports
 from dmacal.core.plans.plan import NO_POSITION
 
 
-def read_sweep(path: Path) -> Sweep:
+def read_sweep(path: Path, units: Mapping[str, str] | None = None) -> Sweep:
     """One file, with NaN for what the analyser did not measure."""
-    reader = read_analyser_csv if path.suffix.lower() == ".csv" else read_touchstone
-    return reader(path).without_fillers()
+    sweep = read_analyser_csv(path, units) if path.suffix.lower() == ".csv" else read_touchstone(path)
+    return sweep.without_fillers()
 
 
 def read_sweeps(
@@ -31,6 +32,7 @@ def read_sweeps(
     source: str,
     ports: Ports,
     frequency_hz: float | Sequence[float] | None = None,
+    phase_unit: str | None = None,
     notes: list[str],
     progress: Progress = no_progress,
 ) -> Measurements:
@@ -39,9 +41,10 @@ def read_sweeps(
     scanned = np.ones(rows, dtype=bool) if listing.places is None else listing.places.position != NO_POSITION
     leader = int(scanned.argmax())  # a file taken without the probe may lack its port
     model, cabled = files[leader], sorted({port for row in listing.ports or () for port in row})
+    units = units_in([file for file in files if file.suffix.lower() == ".csv"], phase_unit, notes)
 
     def read(row: int) -> Sweep:
-        sweep = read_sweep(files[row])
+        sweep = read_sweep(files[row], units)
         notes.extend(note for note in sweep.notes if note not in notes)
         sweep = sweep.as_transmission() if ports.transmission_only and len(sweep.ports) == 1 else sweep
         with in_file(files[row]):
@@ -91,6 +94,12 @@ def read_sweeps(
             raise InputError(f"no file has a transmission to port {probes[deaf.argmax()]}. Check --probes.")
         if not first.phase and (~np.isnan(r) & ~np.eye(len(feeds), dtype=bool)).any():
             raise InputError("its transmissions have no phase, so their receivers cannot be feeds. Pass --probes.")
+        cell = groups(
+            scanned if listing.places is None else listing.places.position, list(map(str, listing.ports or scanned))
+        )
+        require_explained(listing.unused, listing.configs, cell, [r, t], notes)
+        if first.phase and not phase_unit and not renormalised:
+            _require_form(r, t, first.form, model)
         if renormalised:
             notes.append(f"S-parameters were renormalised to 50 Ω in {renormalised} of the {rows} files.")
         data = Measurements(
@@ -109,6 +118,18 @@ def read_sweeps(
             phase=first.phase,
         )
         return with_t(data, t, listing.places, ports.polarisation, notes)
+
+
+def _require_form(r: Complex, t: Complex, form: str, model: Path) -> None:
+    """One file may have too few numbers to show that they are not what its header says."""
+    step = r.shape[1] // 50 + 1
+    everything = np.concatenate([r[:, ::step].ravel(), t[:, ::step].ravel()])
+    reflections = np.diagonal(r[:, ::step], axis1=2, axis2=3).ravel()
+    if fault := contradiction(everything, form) or contradiction(reflections, form, reflections=True):
+        cause = f"the files say that they are in the format {form.upper()}, but their numbers {fault}."
+        if model.suffix.lower() == ".csv" and "radians" in fault:
+            raise NeedsOptions(cause, PHASE_CHOICES)
+        raise InputError(f"{cause} Correct each file's header or option line, or save the sweeps again.")
 
 
 def _require_grid(found: Real, expected: Real, model: Path) -> None:

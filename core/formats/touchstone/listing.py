@@ -9,19 +9,12 @@ from pathlib import Path
 from dmacal.core.base.arrays import Ints, Real, Text
 from dmacal.core.base.errors import InputError, in_file
 from dmacal.core.base.files import read_bytes
-from dmacal.core.formats.tables.columns import configs_in_table, find_columns
-from dmacal.core.formats.tables.conditions import (
-    Places,
-    mention_unused,
-    read_places,
-    read_roles,
-    read_times,
-    require_no_doubt,
-)
+from dmacal.core.formats.tables.columns import configs_in_table, describe_columns, find_columns, require_all_elements
+from dmacal.core.formats.tables.conditions import Places, read_places, read_roles, read_times, without_steering
 from dmacal.core.formats.tables.notation import Notation
 from dmacal.core.formats.tables.readings import find_readings
-from dmacal.core.formats.tables.sniff import MOST_ROWS, SWEEP_FILE, Table
-from dmacal.core.formats.tables.text import TABLE_SUFFIXES
+from dmacal.core.formats.tables.sniff import SWEEP_FILE, Table
+from dmacal.core.formats.tables.text import LOG_SUFFIXES, MOST_ROWS, TABLE_SUFFIXES
 from dmacal.core.formats.touchstone.read import TOUCHSTONE_SUFFIX
 
 MOST_FILES = 100_000
@@ -37,14 +30,15 @@ class Listing:
     places: Places | None
     time_s: Real | None
     ports: list[tuple[int, ...]] | None  # the antenna's ports to which the analyser's were connected
+    unused: dict[str, list[str]]  # the other columns
 
 
 def find_table(folder: Path) -> Path:
     """configs.csv, else configs.txt or the like, else the only table among Touchstone files."""
     files = _files_in(folder)
     tables = [file for file in files if file.suffix.lower() in TABLE_SUFFIXES]
-    for suffix in TABLE_SUFFIXES:
-        for table in tables:
+    for suffix in LOG_SUFFIXES:
+        for table in files:
             if table.name.lower() == f"configs{suffix}":
                 return table
     if len(tables) == 1 and any(TOUCHSTONE_SUFFIX.fullmatch(file.suffix) for file in files):
@@ -83,19 +77,22 @@ def lists_files(path: Path, table: Table) -> bool:
     return len(touchstone) == len(table.rows)
 
 
-def read_listing(folder: Path, path: Path, table: Table, notation: Notation, notes: list[str]) -> Listing:
-    """The table that was read from `path`, with its files in `folder`."""
+def read_listing(
+    folder: Path, path: Path, table: Table, notation: Notation, notes: list[str], columns: dict[str, str]
+) -> Listing:
+    """The table that was read from `path`, with its files in `folder`. `columns` is told how each column was read."""
     present = sweep_files(folder, path)
     touchstone = [file for file in present if file.suffix.lower() != ".csv"]
     with in_file(path):
         if len(table.rows) > MOST_FILES:
             raise InputError(f"it is too large: it has {len(table.rows):,} rows, and may list {MOST_FILES:,} files.")
         table, found = find_columns(table, notes)
-        configs, unused = configs_in_table(table, found, notation, notes)
-        unused += [found[name] for name in ("feed", "frequency") if name in found]
+        configs, used, unused = configs_in_table(table, found, notation, notes)
+        require_all_elements(table, configs, used, unused, notation)
+        found, steering = without_steering(table, found, configs)
+        unused += steering + [found.pop(name) for name in ("feed", "frequency") if name in found]
         places, roles = read_places(table, found, notes), read_roles(table, found, configs)
-        require_no_doubt(table, unused, places)
-        mention_unused(table, unused, notes)
+        columns |= describe_columns(table, found, used, {})
         if "file" in found:
             files = _named_files(folder, table, found["file"], present)
             kinds = {file.suffix.lower() for file in files}
@@ -105,7 +102,8 @@ def read_listing(folder: Path, path: Path, table: Table, notation: Notation, not
         else:
             files = _files_in_order(touchstone or present, len(configs), notes)
         ports = _cabling(table, found["ports"]) if "ports" in found else None
-        return Listing(files, configs, roles, places, read_times(table, found), ports)
+        others = {table.name(index): table.column(index) for index in unused}
+        return Listing(files, configs, roles, places, read_times(table, found), ports, others)
 
 
 def _cabling(table: Table, column: int) -> list[tuple[int, ...]]:

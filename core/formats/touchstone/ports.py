@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dmacal.core.base.arrays import Complex
-from dmacal.core.base.errors import InputError
+from dmacal.core.base.errors import InputError, NeedsOptions
 from dmacal.core.data.measurements import Measurements
 from dmacal.core.formats.tables.conditions import Places
 from dmacal.core.formats.touchstone.sparameters import Sweep
@@ -25,14 +25,17 @@ class Ports:
 def choose_ports(sweep: Sweep, said: Ports, moved: bool, notes: list[str]) -> tuple[Sequence[int], Sequence[int]]:
     """The feeds and the probes. `moved` says that the probe's positions are given."""
     feeds, probes = said.feeds, said.probes
+    if sweep.probes and not feeds and not probes:
+        said = replace(said, probes=(probes := sweep.probes))
     others = [port for port in sweep.ports if port not in (*feeds, *probes)]
     if said.transmission_only or sweep.missing.diagonal().all():
         return _transmission_ports(sweep, said, others, notes)
     if moved and not probes and len(sweep.ports) > 1 and others:
         if not feeds or len(others) > 1:
-            raise InputError(
+            raise NeedsOptions(
                 f"the table gives probe positions, so say which of its {len(sweep.ports)} ports is the probe, as in "
-                f"--probes {others[-1]}."
+                f"--probes {others[-1]}.",
+                {f"If it is port {others[-1]}": {"probes": [others[-1]]}},
             )
         notes.append(f"Port {others[0]} is the only one that is not a feed, so it was taken as the probe.")
         return feeds, others
@@ -88,5 +91,7 @@ def with_t(
         positions=places.count * probes,
         positions_m=grid.positions_m,
         polarisation=grid.polarisation,
+        angles_deg=grid.angles_deg,
+        range_m=None if grid.angles_deg is None else grid.range_m,
         phase=phase,
     )

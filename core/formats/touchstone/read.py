@@ -11,9 +11,17 @@ import numpy as np
 
 from dmacal.core.base.errors import InputError, in_file
 from dmacal.core.base.files import PathLike
-from dmacal.core.base.replaceable import SIMULATED_MARK
 from dmacal.core.formats.tables.text import NO_VALUE, read_text, require_measured, to_number
-from dmacal.core.formats.touchstone.sparameters import GAPS_MARK, Z0_OHM, Sweep, parameter, require_sound
+from dmacal.core.formats.tables.values import joined
+from dmacal.core.formats.touchstone.sparameters import (
+    GAPS_MARK,
+    POSITIONS_MARK,
+    SIMULATED_MARK,
+    Z0_OHM,
+    Sweep,
+    parameter,
+    require_sound,
+)
 
 TOUCHSTONE_SUFFIX = re.compile(r"\.(s(\d+)p|ts)", re.IGNORECASE)
 _OPTION_LINE = re.compile(r"^[^\S\n]*#([^!\n]*).*", re.MULTILINE)
@@ -34,7 +42,16 @@ def read_touchstone(path: PathLike) -> Sweep:
     text = read_text(path)
     with in_file(path):
         tidied, rows = _tidy(text)
-        file = _parse(tidied, rows, Path(path).suffix)
+        # A negative magnitude would turn the phase, and leave no trace. So the pairs are read as they stand.
+        as_pairs, polar = re.subn(r"(?m)^(# \w+ s) ma ", r"\1 ri ", tidied, count=1)
+        file = _parse(as_pairs, rows, Path(path).suffix)
+        if polar:
+            if (file.s.real < 0).any():
+                raise InputError(
+                    "its option line says MA, but it has negative magnitudes, so that is not its format. Write RI or "
+                    "DB there, whichever its numbers are."
+                )
+            file.s, file.format = joined({"mag": file.s.real, "deg": file.s.imag})[0], "ma"
         _require_values(rows, file.format == "db")
         require_sound(file.f, file.s)
         if _NOT_RENORMALISED.search(text[:_HEAD]) and not file.has_hfss_port_impedances and file.reference is None:
@@ -44,21 +61,25 @@ def read_touchstone(path: PathLike) -> Sweep:
             )
     z0 = None if (file.z0 == Z0_OHM).all() else file.z0.astype(complex)
     ports = tuple(range(1, file.rank + 1))
-    waves, in_db = file.s_def or "power", file.format == "db"
-    sweep = Sweep(file.f, file.s, ports, z0, waves, in_db, SIMULATED_MARK in text, mirrored=GAPS_MARK not in text)
+    feeds = re.search(rf"{POSITIONS_MARK} (\d+)", text[:_HEAD])
+    sweep = Sweep(file.f, file.s, ports, z0, file.s_def or "power", file.format, SIMULATED_MARK in text)
+    sweep = replace(sweep, mirrored=GAPS_MARK not in text, probes=ports[int(feeds[1]) :] if feeds else ())
     return _as_labelled(sweep, text) if file.rank == 1 else sweep
 
 
 def _as_labelled(sweep: Sweep, text: str) -> Sweep:
     """Analysers save any one trace as .s1p, and only a comment says that it is a transmission."""
     comments = re.findall(r"^\s*!(.*)", text[:_HEAD].lower(), re.MULTILINE)
-    labels = [line for line in comments if re.match(r"\s*(s1p file|freq|measurements?\b|param|trace|correction)", line)]
-    for lines in (labels, comments):
+    # From the surest to the least sure: a mapping such as S11 -> S21, the trace, and the names of the columns.
+    mapped = [line.rpartition(">")[2] for line in comments if re.search(r"s\d\d *[-=]+> *s\d\d", line)]
+    traces = [line for line in comments if re.match(r"\s*(s1p file|measurements?\b|param|trace)", line)]
+    labels = [line for line in comments if re.match(r"\s*(freq|correction)", line)]
+    for lines in (mapped, traces, labels, comments):
         named = re.findall(r"(?:\b|_|re|im|db|mag|ang)s([1-9])([1-9])(?!\d)", " ".join(lines))
         pairs = sorted({(int(out), int(into)) for out, into in named})
         if any(out == into for out, into in pairs):
             break
-        if len(pairs) == 1 and lines is labels:
+        if len(pairs) == 1 and lines is not comments:
             note = f"The one-port files say that they hold {parameter(*pairs[0])}, so it was read as a transmission."
             return replace(sweep.as_transmission(*pairs[0]), notes=(note,))
         if pairs:

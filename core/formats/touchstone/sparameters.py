@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dmacal.core.base.arrays import Bools, Complex, Ints, Real
-from dmacal.core.base.errors import InputError
+from dmacal.core.base.errors import InputError, NeedsOptions
 from dmacal.core.formats.tables.text import NO_VALUE
 
 Z0_OHM = 50.0
 GAPS_MARK = "A parameter that is zero was not measured."
+SIMULATED_MARK = "dmacal: simulated or predicted, not measured"
+POSITIONS_MARK = "The positions of T are the ports after port"
 _NOTHING = 1.01e-10  # analysers write 0 or -200 dB for what they did not measure
 
 
@@ -23,11 +25,12 @@ class Sweep:
     ports: tuple[int, ...]  # their numbers, from 1
     z0: Complex | None = None  # (K, ports); None is 50 Ω
     waves: str = "power"  # scikit-rf's name for the definition of S, which matters where z0 is complex
-    in_db: bool = False
+    form: str = "ri"  # how the file wrote them: "ri", "ma" or "db"
     simulated: bool = False
     phase: bool = True  # false if the transmissions are magnitudes
     mirrored: bool = True  # false where gaps are deliberate, and not those of an analyser that drives one port
     notes: tuple[str, ...] = ()
+    probes: tuple[int, ...] = ()  # the ports that the file itself calls positions
 
     @classmethod
     def of_traces(cls, frequency_hz: Real, traces: Mapping[tuple[int, int], Complex]) -> "Sweep":
@@ -64,7 +67,7 @@ class Sweep:
 
     def without_fillers(self) -> "Sweep":
         """With NaN for each parameter that is zero at every frequency, or 0 dB and 0°: it was not measured."""
-        filler = (abs(self.s) < _NOTHING).all(axis=0) | (self.in_db & (self.s == 1).all(axis=0))
+        filler = (abs(self.s) < _NOTHING).all(axis=0) | ((self.form == "db") & (self.s == 1).all(axis=0))
         return replace(self, s=np.where(filler, np.nan, self.s)) if filler.any() else self
 
     def at_50_ohm(self) -> Complex:
@@ -144,7 +147,7 @@ def split_ports(
             # Heard but never driven, it is more likely a probe than a feed.
             if not no_r and missing[:, index].all() and not missing[index].all():
                 measured = [feed for feed, i in zip(feeds, driven, strict=True) if not missing[i, i]]
-                raise InputError(_unmeasured(port, measured))
+                raise _unmeasured(port, measured)
         for row, column in np.argwhere((missing & ~missing.T)[np.ix_(rows, driven)]):
             out, into = sweep.ports[rows[row]], sweep.ports[driven[column]]
             note = f"{parameter(out, into)} was not measured, so {parameter(into, out)} stands for it (reciprocity)."
@@ -156,9 +159,10 @@ def split_ports(
     return np.full_like(s[:, driven], np.nan) if no_r else s[:, driven], s[:, listening]
 
 
-def _unmeasured(port: int, measured: list[int]) -> str:
+def _unmeasured(port: int, measured: list[int]) -> InputError:
     remedy = "Leave that port out with --feeds"
     if measured:
         remedy = f"If port {port} is the probe, pass --feeds {','.join(map(str, measured))} --probes {port}"
     cause = f"{parameter(port, port)} was not measured (it is absent, or zero throughout)"
-    return f"{cause}, so port {port} is no feed. {remedy}."
+    choices = {"That is": {"feeds": measured, "probes": [port]}} if measured else {}
+    return NeedsOptions(f"{cause}, so port {port} is no feed. {remedy}.", choices)

@@ -11,18 +11,17 @@ import numpy as np
 from dmacal.core.base.arrays import Complex, Ints, Progress, Real, no_progress
 from dmacal.core.base.errors import DmacalError, InputError, numbered
 from dmacal.core.base.files import aside_name, atomic_write, move, read_bytes, require_writable
-from dmacal.core.base.replaceable import PROXY_MARK, SIMULATED_MARK
 from dmacal.core.data.measurements import Measurements
 from dmacal.core.formats.arrays.exchange import to_arrays
-from dmacal.core.formats.touchstone.sparameters import GAPS_MARK
+from dmacal.core.formats.touchstone.sparameters import GAPS_MARK, POSITIONS_MARK, SIMULATED_MARK
 from dmacal.core.model.model import Model
 
 PROXY_NOTE = (
-    f"{PROXY_MARK}: not the antenna's physical S-matrix, and it need not be passive.",
+    "PROXY model from dmacal: not the antenna's physical S-matrix, and it need not be passive.",
     "It gives the antenna's R and T only when each element port ends in its load for the chosen state.",
 )
 _TABLE = "configs.csv"
-_MOST_PROBES = 32  # a file grows with the square of its ports
+_MOST_PROBES, _MOST_ENTRIES = 32, 50_000_000  # more probes only within so many entries, since files grow with ports²
 _OUR_FILE = re.compile(r"configs\.csv|cfg\d+\.s\d+p")
 
 
@@ -105,24 +104,33 @@ def _load_comments(model: Model) -> list[str]:
     return comments
 
 
-def sweep_matrices(data: Measurements) -> tuple[Ints, Complex]:
+def t_fits(data: Measurements) -> bool:
+    """Whether Touchstone files can hold T, with the positions as ports. Beside R, every sweep must have it."""
+    entries = len(data.configs) * len(data.frequency_hz) * (data.feeds + data.positions) ** 2
+    if not data.has_t or not data.phase or (data.positions > _MOST_PROBES and entries > _MOST_ENTRIES):
+        return False
+    once = len(np.unique(data.t_row * data.positions + data.t_position)) == len(data.t)
+    return not data.has_r or (once and len(np.unique(data.t_row)) == len(data.configs))
+
+
+def sweep_matrices(data: Measurements, *, positions: bool) -> tuple[Ints, Complex]:
     """Each file's sweep, and its S (files, K, ports, ports), with zeros for what was not measured.
 
-    That is R or, where there is none, T from the feeds' ports to further ports for the positions.
+    The ports are the feeds and, if wanted, the positions.
     """
-    if data.has_r:
+    if not positions:
         rows = np.flatnonzero(~np.isnan(data.r).all(axis=(1, 2, 3)))
         return rows, np.nan_to_num(data.r[rows])
     if not data.phase:
         raise InputError("Touchstone needs a phase, and this set has only power. Export .npz, .mat or .parquet.")
-    ports = data.feeds + data.positions
-    if data.positions > _MOST_PROBES:
+    if not t_fits(data):
         raise InputError(
             f"This set has no R, and its {data.positions} positions are too many to be ports of Touchstone files. "
             "Export .npz, .mat or .parquet."
         )
-    arrays = to_arrays(data)
+    arrays, ports = to_arrays(data), data.feeds + data.positions
     s = np.zeros((len(arrays["T"]), len(data.frequency_hz), ports, ports), dtype=complex)
+    s[:, :, : data.feeds, : data.feeds] = np.nan_to_num(data.r[arrays["T_index"]])
     s[:, :, data.feeds :, : data.feeds] = np.nan_to_num(arrays["T"]).reshape(*s.shape[:2], data.positions, data.feeds)
     return arrays["T_index"], s
 
@@ -131,7 +139,7 @@ def sweep_text(data: Measurements, row: int, s: Complex, *, version_2: bool = Fa
     """The Touchstone file of one of `sweep_matrices`."""
     comments = [SIMULATED_MARK] * data.simulated
     comments += [f"{'R at' if data.has_r else 'T from'} the feeds, in the configuration {_config(data, row)}"]
-    comments += [GAPS_MARK] * (not s.all())
+    comments += [f"{POSITIONS_MARK} {data.feeds}."] * (s.shape[-1] > data.feeds) + [GAPS_MARK] * (not s.all())
     return touchstone_text(data.frequency_hz, s, comments, version_2=version_2)
 
 
@@ -164,7 +172,7 @@ def write_sweep_folder(
 ) -> Path | None:
     """A file for each of `sweep_matrices`, and the table with which `import` reads them.
 
-    Nothing moves in until all exist. An earlier export of measurements is set aside, and its new name returned.
+    Nothing moves in until all exist. An earlier export is set aside, and its new name returned.
     """
     draft, aside = folder / f".{secrets.token_hex(4)}.tmp", None
     try:
@@ -179,11 +187,10 @@ def write_sweep_folder(
         (draft / _TABLE).write_bytes("\n".join([*table, ""]).encode())
         # The table goes first and comes last.
         earlier = [old for old in sorted(folder.iterdir(), reverse=True) if _OUR_FILE.fullmatch(old.name)]
-        simulated = {SIMULATED_MARK.encode() in read_bytes(old, 200) for old in earlier if old.name != _TABLE}
-        if earlier and simulated != {True}:  # a table alone may be the only key to sweeps that lie elsewhere
+        if earlier:
             (aside := aside_name(folder.resolve())).mkdir()
-        for old in earlier:
-            move(old, aside / old.name) if aside else old.unlink()
+            for old in earlier:
+                move(old, aside / old.name)
         for file in sorted(draft.iterdir()):
             move(file, folder / file.name)
     except OSError as error:

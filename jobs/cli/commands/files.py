@@ -1,5 +1,7 @@
 """`import` and `export`."""
 
+import re
+from itertools import groupby
 from pathlib import Path
 from typing import Annotated
 
@@ -8,7 +10,7 @@ import typer
 from dmacal import jobs
 from dmacal.core.base.errors import InputError
 from dmacal.jobs.cli.options import Force, Json, SetAside, numbers
-from dmacal.jobs.cli.printing import show
+from dmacal.jobs.cli.printing import aligned, show
 
 Frequencies = Annotated[
     str | None, typer.Option("--frequency-hz", metavar="HZ,...", help="Only these frequencies. Default: all.")
@@ -26,9 +28,9 @@ def _pairs(texts: list[str] | None, option: str, example: str) -> dict[str, str]
     pairs: dict[str, str] = {}
     for text in texts or []:
         name, _, value = (part.strip() for part in text.partition("="))
-        if name in ("place", "unused") and name in pairs:
+        if name in ("place", "unused", "config") and name in pairs:
             value = f"{pairs.pop(name)},{value}"
-        if not name or not value or "=" in value or name in pairs:
+        if not name or not value or name in pairs:
             raise InputError(f"{option} is {text!r}; give it once for each array, as in {option} {example}.")
         pairs[name] = value
     return pairs
@@ -38,16 +40,29 @@ def _count(count: int, one: str, many: str = "") -> str:
     return f"{count} {one if count == 1 else many or one + 's'}"
 
 
+def _column_lines(columns: dict[str, str]) -> list[str]:
+    """A long run of columns that differ only in their numbers shows its first and its last."""
+    rows = [("In the file", "Read as")]
+    for _, run in groupby(columns.items(), key=lambda pair: re.sub(r"-?[\d.]+", "", " ".join(pair))):
+        pairs = list(run)
+        rows += pairs if len(pairs) < 5 else [pairs[0], ("...", "..."), pairs[-1]]
+    return aligned(rows) if columns else []
+
+
 def import_(
     source: Annotated[
         Path,
         typer.Argument(
-            metavar="SOURCE", help="A log (.csv), a folder of Touchstone or CSV sweeps, or an .npz, .mat or .parquet."
+            metavar="SOURCE",
+            help="A log (.csv, .xlsx, .json), a folder of Touchstone or CSV sweeps, or an .npz, .mat or .parquet.",
         ),
     ],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The measurement folder to write.")],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="The measurement folder to write.")] = None,
     table: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The folder's table of configurations. Default: configs.csv.")
+        str | None,
+        typer.Option(
+            metavar="NAME", help="A folder's table (default: configs.csv), a workbook's sheet, or a JSON list."
+        ),
     ] = None,
     feeds: Annotated[
         str | None, typer.Option(metavar="PORT,...", help="The feeds' ports. Default: all but the probes.")
@@ -73,6 +88,7 @@ def import_(
     axes: Annotated[
         list[str] | None, typer.Option(metavar="ARRAY=AXES", help="An array's axes, such as R=out,in,sweep.")
     ] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Show how it would be read, and write nothing.")] = False,
     force: SetAside = False,
     as_json: Json = False,
 ) -> None:
@@ -96,39 +112,48 @@ def import_(
         names=_pairs(name, "--name", "R=S"),
         axes={array: order.split(",") for array, order in _pairs(axes, "--axes", "R=out,in,sweep").items()},
         force=force,
+        dry_run=dry_run,
     )
-    for note in result.notes:
+    read_as = _column_lines(result.columns)
+    for note in [*read_as * (not dry_run), *result.notes]:
         say(note)
     measured = " and ".join(result.measured).replace("T_db", "power")
     text = (
-        f"Imported {_count(result.sweeps, 'sweep')} of {measured} into {result.out}: "
+        f"{'Would import' if dry_run else 'Imported'} {_count(result.sweeps, 'sweep')} of {measured}"
+        f"{'' if dry_run else f' into {result.out}'}: "
         f"{_count(result.elements, 'element')} of {result.states} states, {_count(result.feeds, 'feed')}, "
         f"{_count(result.positions, 'position')}, "
         f"{_count(result.frequencies, 'frequency', 'frequencies')}."
     )
-    show(result, text, as_json=as_json)
+    show(result, "\n".join([*read_as * dry_run, text]), as_json=as_json)
 
 
 def export(
     source: Annotated[
         str,
         typer.Argument(
-            metavar="DATA|MODEL",
-            help="A measurement folder, an exchange .npz, a log, a model file or models:/NAME@ALIAS.",
+            metavar="DATA|MODEL|BEAMS",
+            help="A measurement folder, an exchange .npz, a log, a model file, models:/NAME@ALIAS or a table of beams.",
         ),
     ],
     out: Annotated[
         Path,
-        typer.Option(metavar="FILE", help="An .npz, .mat, .parquet or .snp file, or a folder for Touchstone files."),
+        typer.Option(
+            metavar="FILE",
+            help="An .npz, .mat, .parquet or .snp file, or a folder of Touchstone files; .h or .hex for beams.",
+        ),
     ],
     frequency_hz: Frequencies = None,
+    rig: Annotated[
+        Path | None, typer.Option(help="For beams: the rig file whose wiring and controller to follow.")
+    ] = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Write measurements, a prediction or a model for other programs."""
+    """Write measurements, a prediction, a model or beams for other programs."""
     from dmacal.jobs.base.console import say
 
-    result = jobs.export(source, out=out, frequency_hz=_frequencies(frequency_hz), force=force)
+    result = jobs.export(source, out=out, frequency_hz=_frequencies(frequency_hz), rig=rig, force=force)
     for note in result.notes:
         say(note)
     show(result, f"Wrote {result.out}.", as_json=as_json)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from dmacal.core.base.errors import InputError
-from dmacal.core.formats.log import read_log
 from dmacal.core.formats.points import read_points
+from dmacal.jobs.files.source import read_log
 
 
 @pytest.fixture

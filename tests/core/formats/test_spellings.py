@@ -8,6 +8,7 @@ import pytest
 import scipy.io
 
 from dmacal.core.base.arrays import complex_noise
+from dmacal.core.base.errors import InputError
 from dmacal.jobs.files.import_data import import_data
 
 ROWS = 14
@@ -144,3 +145,52 @@ def test_arrays(tmp_path, seed):
     data = writer.read(path, tmp_path / "d", names=names, axes=axes)
     assert np.array_equal(data.r, blocks["R"][0]) if "R" in names else not data.has_r
     assert np.array_equal(data.t, blocks["T"][0].swapaxes(1, 2).reshape(-1, frequencies, feeds)) == ("T" in names)
+
+
+OTHER_NAMES = (
+    "Result",
+    "Value",
+    "Level",
+    "P",
+    "aux",
+    "m1",
+    "Angle (deg)",
+    "run",
+    "Power",
+    "Extra (dB)",
+    "stop",
+    "n",
+    "q",
+)
+
+
+@pytest.mark.parametrize("seed", [*range(80), 658, 833, 1635])
+def test_renamed_added_and_reordered_columns_are_right_or_refused(tmp_path, seed):
+    writer = Writer(seed)
+    rng, places, again = writer.rng, writer.pick(1, 2, 5), writer.pick(1, 1, 3)
+    words = rng.permutation(1 << 10)[: writer.pick(8, 30)] | 0x210
+    configs = np.unique(words)[:, None] >> np.arange(10)[::-1] & 1
+    row, place, repeat = np.indices((len(configs), places, again)).reshape(3, -1)[
+        :, writer.pick(slice(None), rng.permutation(len(configs) * places * again))
+    ]
+    t = ((configs - 0.4) @ complex_noise(rng, (10, places)))[row, place] * 1e-3
+    level = np.round(20 * np.log10(abs(t + 1e-5 * complex_noise(rng, t.shape))), 2)
+    bits = ["".join(map(str, each)) for each in configs[row]]
+    panels = {"Pattern": [cell[:5] for cell in bits], "Pattern 2nd": [cell[5:] for cell in bits]}
+    columns = writer.pick({"config": bits}, {"config": bits}, panels) | {"x_mm": 15 * place, "Power (dBm)": level}
+    extras = {"Index": np.arange(len(row)), "Trial": repeat, "Temp": 21 + rng.random(len(row)), "Tx": 0 * row - 10}
+    extras |= {"Spread": np.round(0.3 * rng.random(len(row)), 2), "Remark": ["ok"] * len(row)}
+    columns |= {name: cells for name, cells in extras.items() if rng.random() < 0.4}
+    free = list(rng.permutation(OTHER_NAMES))
+    named = {(free.pop() if rng.random() < 0.25 else name): cells for name, cells in columns.items()}
+    order = rng.permutation(list(named))
+    rows = zip(*(named[name] for name in order), strict=True)
+    (tmp_path / "log.csv").write_text("\n".join(",".join(map(str, cells)) for cells in [order, *rows]))
+    try:
+        data = import_data(tmp_path / "log.csv", out=None, dry_run=True).data
+    except InputError:
+        assert named.keys() != columns.keys() or "config" not in columns
+        return
+    assert np.array_equal(data.configs, configs[row])
+    assert (data.t_position.tolist(), data.phase) == (place.tolist(), False)
+    np.testing.assert_allclose(20 * np.log10(data.t.real.ravel()), level)

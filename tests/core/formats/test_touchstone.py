@@ -97,7 +97,7 @@ def test_renormalised_to_50_ohm(read, text, ohms):
         ("a.s1p", "# GHz Y RI R 50\n1 2 0\n", "Y-parameters"),
         ("a.s1p", "# GHz S RI\n1 .1 0\n! Port Impedance 20 0\n2 .1 0\n", "contradict"),
         ("a.ts", "[Version] 2.0\n# GHz S RI\n[Number of Ports] 1\n[Number of Frequencies] 2\n1 .1 0\n", "contradict"),
-        ("a.csv", "a,b\n1,2\n", "not Keysight"),
+        ("a.csv", "a,b\n1,2\n", "no column of frequencies"),
         ("a.csv", KEYSIGHT.format("Freq(Hz),S11(DB)\r\n1,-3"), "magnitude and phase"),
         ("a.csv", KEYSIGHT.format("Freq(Hz),S11(DB),S11(DEG)\r\n1,-3"), "line 6 has 2 cells"),
         ("a.csv", KEYSIGHT.format("Freq(Hz),S11(DB),S11(DEG)\r\n1,NaN,0"), "NaN"),

@@ -150,6 +150,15 @@ def test_a_predicted_r_as_touchstone_files(dmacal, tmp_path, feeds, states):
     assert again.simulated
 
 
+def test_a_prediction_keeps_its_t_in_touchstone_files(tmp_path):
+    s = complex_noise(np.random.default_rng(2), (6, 42, 2))
+    data = from_arrays({"configs": np.eye(6, dtype=int), "R": s[:, :2], "T": s[:, 2:]}, "predicted")
+    folder = export(data, out=tmp_path / "files").out
+    assert np.array_equal(network_in(folder / "cfg4.s42p").s[0, :, :2], s[3])
+    assert import_data(folder, out=tmp_path / "again").data.digest() == data.digest()
+    assert np.array_equal(network_in(export(data, out=tmp_path / "r.s2p").out / "cfg4.s2p").s[0], s[3, :2])
+
+
 def test_one_sweep_is_one_file_and_an_unknown_frequency_is_said_to_be(tmp_path):
     data = replace(made_up(rows=1), frequency_hz=np.array([np.nan]))
     assert any("not recorded" in note for note in export(data, out=tmp_path / "a.s2p").notes)

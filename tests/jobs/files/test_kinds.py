@@ -81,7 +81,7 @@ def test_a_log_is_data_and_imports(dmacal, tmp_path):
     log = tmp_path / "log.txt"
     log.write_text("word az P\n00 0 0\n10 5 20\n01 0 40\n")
     words = "import", log, "--out", tmp_path / "d", "--json", "--name", "config=word", "--name", "power_dbm=P"
-    assert "--name 'place=az'" in dmacal(*words).err.replace('"', "'")
+    assert "--name config=word --name power_dbm=P --name place=az" in dmacal(*words).err
     assert dmacal(*words, "--name", "place=az").json.items() >= {"positions": 2, "measured": ["T_db"]}.items()
     log.write_text("config position dBm\n00 1 0\n10 2 20\n01 1 40\n")
     assert load_data(log).digest() == load_data(tmp_path / "d").digest()

@@ -82,29 +82,18 @@ def test_force_sets_aside_whatever_might_be_measurements(dmacal, tmp_path, name,
     assert f"{name} was written. The file that had that name is kept as {kept.name}." in outcome.err
 
 
-@pytest.mark.parametrize("kind", ["png", "pdf", "svg"])
-def test_another_programs_picture_is_kept_and_our_own_is_replaced(dmacal, tmp_path, kind):
-    Figure().savefig(f"map.{kind}")
-    screenshot = (tmp_path / f"map.{kind}").read_bytes()
-    for user in (1, 2):
-        words = f"beamform model.npz --users {user} --figure map.{kind} --force --no-track"
-        assert dmacal(*words.split()).status == 0
+def test_a_picture_is_kept(dmacal, tmp_path):
+    Figure().savefig("map.png")
+    screenshot = (tmp_path / "map.png").read_bytes()
+    assert dmacal(*["beamform", "model.npz", "--users", 1, "--figure", "map.png", "--force", "--no-track"]).status == 0
     assert [path.read_bytes() for path in tmp_path.glob("map.old*")] == [screenshot]
 
 
-@pytest.mark.parametrize(
-    ("name", "old", "new"),
-    [
-        ("horn.ffd", b"0,180,2\n0,360,1\n0.5,0.1,0,0\n", b"0,180,2\n0,360,1\n1,0,0,0\n"),
-        ("run.json", b'{"s21_db": [-31.2]}', b'{\n "verdict": "good"}'),
-        ("log.html", b"<!DOCTYPE html><td>-31.2", b'<!DOCTYPE html><meta name="generator" content="dmacal 1">'),
-    ],
-)
-def test_a_file_is_not_ours_for_having_our_format(tmp_path, name, old, new):
-    (tmp_path / name).write_bytes(old)
-    with atomic_write(name) as file:
-        file.write(new)
-    assert (tmp_path / name.replace(".", ".old1.")).read_bytes() == old
+def test_only_the_same_file_or_a_running_record_leaves_no_copy(tmp_path):
+    for content, keep_old in ((b"1", True), (b"1", True), (b"2", False), (b"3", True)):
+        with atomic_write("a.txt", keep_old=keep_old) as file:
+            file.write(content)
+    assert {path.name: path.read_bytes() for path in tmp_path.glob("a.*")} == {"a.txt": b"3", "a.old1.txt": b"2"}
 
 
 def test_a_new_study_deletes_only_what_a_study_made(tmp_path, twin):
@@ -114,7 +103,7 @@ def test_a_new_study_deletes_only_what_a_study_made(tmp_path, twin):
     Figure().savefig("ablation.png")
     with open_study(tmp_path, {}, force=True):
         assert list(models.iterdir()) == [measured]
-        assert (tmp_path / "ablation.png").exists()
+        assert (tmp_path / "ablation.old1.png").exists()
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat", "parquet"])
@@ -127,14 +116,6 @@ def test_one_exported_measurement_never_costs_another(dmacal, tmp_path, fast_dat
     assert (tmp_path / f"a.old1.{suffix}").read_bytes() == first
 
 
-def test_an_earlier_result_of_the_same_kind_leaves_no_copy(dmacal, tmp_path):
-    for feed in (1, 2):
-        dmacal("terminate", "model.npz", "--open", feed, "--out", "less.npz", "--force")
-        dmacal("predict", "less.npz", "measured.npz", "--out", "p.npz", "--force", "--no-track")
-        assert dmacal("export", "less.npz", "--out", "less.ts", "--force").status == 0
-    assert not list(tmp_path.rglob("*.old*"))
-
-
 @pytest.mark.parametrize("beside_sweeps", [False, True])
 def test_readings_added_to_an_exports_table_are_kept(dmacal, tmp_path, fast_data, beside_sweeps):
     write_exchange(fast_data.select(np.arange(len(fast_data.configs)) < 2), "two.npz")
@@ -142,7 +123,7 @@ def test_readings_added_to_an_exports_table_are_kept(dmacal, tmp_path, fast_data
     table.parent.mkdir()
     if beside_sweeps:
         assert [dmacal(*words).status, dmacal(*words).status] == [0, 0]
-        assert not list(tmp_path.glob("*.old*"))
+        assert (tmp_path / "files.old1" / "cfg1.s3p").read_bytes() == (tmp_path / "files" / "cfg1.s3p").read_bytes()
     table.write_text(readings := "file,config,role,power_dbm\ncfg1.s3p,0101,random,-31.2\n")
     assert dmacal(*words).status == 2
     assert table.read_text() == readings
@@ -156,9 +137,10 @@ def test_a_table_without_its_sweeps_is_set_aside(dmacal, tmp_path, fast_data):
     assert (tmp_path / "files.old1" / "configs.csv").read_text() == key
 
 
-def test_readings_added_to_a_prediction_are_kept(dmacal):
+def test_a_prediction_whose_values_were_edited_is_kept(dmacal):
     words = "predict", "model.npz", "measured.npz", "--out", "p.npz", "--no-track", "--force"
     dmacal(*words)
-    np.savez("p.npz", **dict(np.load("p.npz")), on_the_bench=[-31.2])
+    arrays = dict(np.load("p.npz"))
+    np.savez("p.npz", **arrays | {"R": 2 * arrays["R"]})
     assert dmacal(*words).status == 0
-    assert np.load("p.old1.npz")["on_the_bench"] == [-31.2]
+    assert np.array_equal(np.load("p.old1.npz")["R"], 2 * arrays["R"])
