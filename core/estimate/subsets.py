@@ -97,7 +97,7 @@ def _at(data: Measurements, frequency_hz: float | None) -> Measurements:
         return data
     if frequency_hz is None or (index := find_frequency(known, frequency_hz)) is None:
         raise InputError(
-            f"{data.source} was measured at {list_frequencies(known, frequency_hz)} Hz. A study is at one frequency, which DATA and "
-            "--test must share; choose it with --frequency-hz."
+            f"{data.source} was measured at {list_frequencies(known, frequency_hz)} Hz. A study is at one frequency, "
+            "which DATA and --test must share; choose it with --frequency-hz."
         )
     return data.select_frequency(index)

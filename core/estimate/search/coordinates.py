@@ -101,7 +101,7 @@ class Coordinates:
 
 
 def unit_emphasis(responses: Responses) -> Real:
-    """For each receiver, the factor that gives R, and T, a variation of 1; or T its `probe_weight`, if both are there."""
+    """For each receiver, the factor that gives R, and T, a variation of 1; or T its `probe_weight` beside R."""
     emphasis, feeds = np.ones(len(responses.means)), responses.reflected
     for block, gain in ((slice(0, feeds), 1.0), (slice(feeds, None), responses.probe_weight if feeds else 1.0)):
         if responses.variances[block].size:
