@@ -1,4 +1,4 @@
-"""`refresh`: the radiated field alone, fitted again to a new scan."""
+"""`refresh`: the radiated field alone, fitted again to a new scan, or to the pilots of new users."""
 
 import time
 from collections.abc import Sequence
@@ -16,11 +16,13 @@ from dmacal.core.data.measurements import Measurements
 from dmacal.core.data.prepare import prepare
 from dmacal.core.estimate.arrangement import free_only
 from dmacal.core.estimate.limits import require_feasible
-from dmacal.core.estimate.pipeline import Settings, refit_radiation
+from dmacal.core.estimate.pilots import are_pilots, fit_pilots
+from dmacal.core.estimate.pipeline import FrequencyFit, Settings, refit_radiation
 from dmacal.core.estimate.requirements import require_signal
 from dmacal.core.estimate.result import CouplingFit
 from dmacal.core.estimate.summary import next_configs, summarise
 from dmacal.core.estimate.verdict.grading import worst
+from dmacal.core.field.fit import FEWEST_PLACES
 from dmacal.core.model.info import ModelInfo
 from dmacal.core.model.model import Model
 from dmacal.core.model.probes import probe_geometry
@@ -44,7 +46,8 @@ def refresh(
 ) -> FitResult:
     """Refit the radiated field alone to a new scan, which may be on another grid. The model of R stays as it is.
 
-    The sources are fitted again too, for `aperture`, or else the model's own, or else the scan's.
+    The sources are fitted again too, for `aperture`, or else the model's own, or else the scan's. With fewer
+    equations than unknowns, each position is a user, whose pilots are fitted with the model's own scan as their prior.
     """
     path = ready(out, name, track, force, [data])  # with force, a model may be refreshed in place
     whole, measured = load_model(model), load_data(data)
@@ -59,20 +62,15 @@ def refresh(
     usual = tuple(sources["aperture_m"]) if (sources := old.info.get("sources")) else measured.aperture_m
     training, unfitted = with_aperture(_as_known(training, old), aperture, usual)
     rows, settings = free_only(training, old.ties), Settings(seed=seed, drift=prepared.drift)
-    fits = [
-        refit_radiation(
-            rows.select_frequency(k),
-            CouplingFit(
-                old.ties.reduced(network) if old.ties else network, 0.0, form=old.info.get("form") or "reciprocal"
-            ),
-            settings,
-        )
-        for k, network in enumerate(old.networks)
-    ]
+    form = old.info.get("form") or "reciprocal"
+    couplings = [CouplingFit(old.ties.reduced(one) if old.ties else one, 0.0, form=form) for one in old.networks]
+    fits, loss_db = _refit(rows, couplings, settings)
+    unfitted = unfitted if loss_db is None else None  # users are no scan, so nobody misses the sources
     was: dict[str, Any] = dict(old.info)
     info: dict[str, Any] = (
         {"method": None, "seed": seed} | summarise(fits, prepared) | {key: was[key] for key in _INHERITED if key in was}
     )
+    info["expected_beam_loss_db"] = loss_db
     info["notes"] = [note for note in was.get("notes", []) if note not in field_notes(old)]
     info["simulated"] = measured.simulated or bool(was.get("simulated"))
     info["refreshed_from"] = {"model": was.get("resolved") or model_label(model), "data": was.get("data")}
@@ -93,6 +91,29 @@ def refresh(
         suggested = old.ties.expand(suggested)
     fresh = with_field_remarks(replace(fresh, info=cast(ModelInfo, info)), unfitted)
     return deliver("refresh", fresh, path, name, track, suggested)
+
+
+def _refit(
+    data: Measurements, couplings: list[CouplingFit], settings: Settings
+) -> tuple[list[FrequencyFit], float | None]:
+    """As a scan or, if that is too short or too noisy, as pilots; then also with the worst beam's expected loss."""
+    each = [(data.select_frequency(k), coupling, settings) for k, coupling in enumerate(couplings)]
+    has_sources = data.angles_deg is not None or bool(data.aperture_m)
+    may_be_pilots = data.phase and not (has_sources and len(np.unique(data.t_position)) >= FEWEST_PLACES)
+    if not (may_be_pilots and are_pilots(each[0][0], couplings[0].network.ports)):
+        fits = [refit_radiation(*one) for one in each]
+        if not (may_be_pilots and any(map(_may_be_noise, fits))):
+            return fits, None
+    found = [fit_pilots(*one) for one in each]
+    return [fit for fit, _ in found], max(loss_db for _, loss_db in found)
+
+
+def _may_be_noise(fit: FrequencyFit) -> bool:
+    """Whether T has failed on its validation rows, and R does not show that the antenna has changed."""
+    failed_r, failed_t = (
+        one and one.verdict == "failed" and not one.narrow for one in (fit.reflection, fit.transmission)
+    )
+    return bool(failed_t and not failed_r)
 
 
 def _as_known(data: Measurements, model: Model) -> Measurements:
