@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from dmacal.jobs.calibrate.check import check as check
     from dmacal.jobs.calibrate.fit import fit as fit
     from dmacal.jobs.calibrate.predict import predict as predict
+    from dmacal.jobs.calibrate.promote import promote as promote
     from dmacal.jobs.calibrate.refresh import refresh as refresh
     from dmacal.jobs.calibrate.score import score as score
     from dmacal.jobs.calibrate.terminate import terminate as terminate
@@ -39,7 +40,6 @@ if TYPE_CHECKING:
     from dmacal.jobs.sensing.locate import locate as locate
     from dmacal.jobs.sensing.sequence import sequence as sequence
     from dmacal.jobs.tracking.models import list_models as list_models
-    from dmacal.jobs.tracking.models import promote as promote
     from dmacal.jobs.tracking.models import rollback as rollback
     from dmacal.jobs.tracking.sync import sync as sync
     from dmacal.jobs.tracking.ui import ui as ui
@@ -66,7 +66,7 @@ _MODULES = {
     "node": "cluster.node",
     "pattern": "beams.pattern",
     "predict": "calibrate.predict",
-    "promote": "tracking.models",
+    "promote": "calibrate.promote",
     "refresh": "calibrate.refresh",
     "report": "reporting.report",
     "report_figures": "reporting.figures",

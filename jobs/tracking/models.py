@@ -12,7 +12,6 @@ from dmacal.core.model.model import Model
 from dmacal.jobs.tracking.mlflow_io import link, settings
 
 CHAMPION = "champion"
-_RANK = {"good": 2, "limited": 1}
 _URI = re.compile(r"models:/(?P<name>[^/@]+)(?:@(?P<alias>[\w-]+)|/(?P<version>[0-9]{1,9})|/(?P<latest>latest))")
 
 
@@ -65,17 +64,8 @@ def list_models(name: str | None = None) -> list[Version]:
     return sorted(map(_version, ask("versions", name=name)), key=lambda found: (found.name, found.version))
 
 
-def promote(name: str, version: int, *, force: bool = False) -> Promotion:
-    """Make a version the champion. Unless forced, refuse one that is failed or worse than the present champion."""
-    versions, champion = _standing(name)
-    if version not in versions:
-        raise InputError(f"The model {name!r} has no version {version}. `dmacal models list` shows those it has.")
-    if champion and champion.version == version:
-        return Promotion(name, version, None)
-    if not force and (objections := _objections(versions[version], champion)):
-        raise InputError(
-            f"Version {version} of {name!r} was not promoted: {'; '.join(objections)}. Pass --force if you mean it."
-        )
+def crown(name: str, version: int, champion: Version | None) -> Promotion:
+    """Make a version the champion, in place of the present one."""
     former = ask("champion", name=name) + ([champion.version] if champion else [])
     ask("crown", name=name, version=version, former=former)
     return Promotion(name, version, champion.version if champion else None)
@@ -83,7 +73,7 @@ def promote(name: str, version: int, *, force: bool = False) -> Promotion:
 
 def rollback(name: str) -> Promotion:
     """Undo the last promotion. Each further call goes back one more."""
-    versions, champion = _standing(name)
+    versions, champion = standing(name)
     present = champion.version if champion else None
     former = ask("champion", name=name)
     while former and (former[-1] == present or former[-1] not in versions):
@@ -112,34 +102,12 @@ def ask(operation: str, **arguments: Any) -> Any:
         ) from None
 
 
-def _standing(name: str) -> tuple[dict[int, Version], Version | None]:
+def standing(name: str) -> tuple[dict[int, Version], Version | None]:
+    """A model's versions by number, and its champion."""
     if not name:
         raise InputError("The model's name is empty. `dmacal models list` shows the names.")
     versions = {found.version: found for found in list_models(name)}
     return versions, next((found for found in versions.values() if CHAMPION in found.aliases), None)
-
-
-def _objections(new: Version, old: Version | None) -> list[str]:
-    if new.verdict == "failed":
-        return ["its verdict is failed"]
-    if old is None:
-        return []
-    objections = []
-    if _RANK.get(new.verdict or "", 0) < _RANK.get(old.verdict or "", 0):
-        objections.append(
-            f"its verdict is {new.verdict or 'unknown'}, worse than {old.verdict} for version {old.version}"
-        )
-    for label, mine, theirs in (("ζ_R", new.zeta_r_db, old.zeta_r_db), ("ζ_T", new.zeta_t_db, old.zeta_t_db)):
-        if theirs is not None and (mine is None or round(mine, 2) < round(theirs, 2)):
-            figure = "unknown" if mine is None else f"{mine:.2f} dB"
-            objections.append(f"its {label} is {figure}, worse than {theirs:.2f} dB for version {old.version}")
-    if new.antenna and old.antenna and new.antenna != old.antenna:
-        objections.append(f"it models another antenna ({new.antenna}) than version {old.version} ({old.antenna})")
-    if "power" in (new.predicts or "") and "power" not in (old.predicts or "") and old.zeta_t_db is not None:
-        objections.append(f"it knows no phase of T, unlike version {old.version}")
-    if new.simulated and not old.simulated:
-        objections.append(f"it was fitted to simulated data, unlike version {old.version}")
-    return objections
 
 
 def _version(found: dict[str, Any]) -> Version:

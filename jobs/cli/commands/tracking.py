@@ -50,13 +50,16 @@ def list_command(
 def promote_command(
     name: Registered,
     version: Annotated[int, typer.Argument(metavar="VERSION", help="As `models list` shows it.")],
+    data: Annotated[
+        str | None, typer.Option("--data", metavar="DATA", help="Score it and the champion on these measurements.")
+    ] = None,
     force: Annotated[bool, typer.Option("--force", help="Promote it even if it is failed or worse.")] = False,
     as_json: Json = False,
 ) -> None:
     """Make a version the one that models:/NAME@champion means."""
-    from dmacal.jobs.tracking.models import promote
+    from dmacal.jobs.calibrate.promote import promote
 
-    result = promote(name, version, force=force)
+    result = promote(name, version, data=data, force=force)
     undo = f" `dmacal models rollback` goes back to version {result.replaced}." if result.replaced else ""
     show(result, f"models:/{name}@champion is version {version}.{undo}", as_json=as_json)
 

@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 
 from dmacal.core.base.errors import InputError
+from dmacal.core.formats.arrays.exchange import write_exchange
+from dmacal.core.simulate.changes import retuned
 from dmacal.core.simulate.twin import make_twin
+from dmacal.jobs.calibrate.promote import promote
 from dmacal.jobs.files.loading import load_model
-from dmacal.jobs.tracking.models import fetch_model, list_models, promote, rollback
+from dmacal.jobs.tracking.models import fetch_model, list_models, rollback
 from dmacal.jobs.tracking.records import Record, log
 
 
@@ -141,3 +144,17 @@ def test_the_package_has_no_pickle_and_never_asks_pip_for_dmacal(register, name,
         text = (folder / file).read_text()
         assert "numpy==" in text
         assert "dmacal" not in text
+
+
+def test_a_fresh_model_and_a_stale_one_are_judged_on_the_same_data(register, name, twin, dmacal, tmp_path):
+    fresh = replace(twin, truth=retuned(twin.truth, share=0.02))
+    write_exchange(fresh.unseen(), tmp_path / "new.npz")
+    register(data={"sha256": "old"})
+    register(model=fresh.truth, data={"sha256": "new"}, zeta_r_db=45.0)
+    register(model=fresh.truth, data={"sha256": "newer"}, zeta_r_db=44.5)
+    promote(name, 1)
+    assert "Give --data" in dmacal("models", "promote", name, 2).err
+    assert dmacal("models", "promote", name, 2, "--data", tmp_path / "new.npz").status == 0
+    with pytest.raises(InputError, match=r"new\.npz, its ζ_R is"):
+        promote(name, 1, data=tmp_path / "new.npz")
+    assert promote(name, 3).replaced == 2  # half a decibel on other data is chance

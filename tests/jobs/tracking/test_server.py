@@ -15,8 +15,9 @@ import psutil
 import pytest
 import requests
 
+from dmacal.jobs.calibrate.promote import promote
 from dmacal.jobs.tracking.mlflow_io import backlog
-from dmacal.jobs.tracking.models import fetch_model, list_models, promote, rollback
+from dmacal.jobs.tracking.models import fetch_model, list_models, rollback
 from dmacal.jobs.tracking.records import Logged, Record, log
 from dmacal.jobs.tracking.sync import sync
 
