@@ -60,6 +60,7 @@ class PowerMeterServer(ScpiServer):
         super().__init__(table, **options)
         self.generator = GeneratorServer() if generator else None
         self.busy_s = 0.0
+        self.decimals = 12  # of a reading in dBm
         self._device, self._reading_s = device, reading_s
         self._last_mw: float | None = None
         self._handlers |= {"READ?": self._read, "FETC?": self._fetch}
@@ -114,4 +115,6 @@ class PowerMeterServer(ScpiServer):
     def _fetch(self, command: Command) -> str:
         if self._last_mw is None:
             raise ScpiError(-230, "Data corrupt or stale")
-        return self._show(1e-3 * self._last_mw if self.values["UNIT:POW"] == "W" else 10 * np.log10(self._last_mw))
+        if self.values["UNIT:POW"] == "W":
+            return self._show(1e-3 * self._last_mw)
+        return self._show(round(10 * float(np.log10(self._last_mw)), self.decimals))

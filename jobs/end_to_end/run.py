@@ -42,7 +42,7 @@ _DRAWN_LAST = ("patterns",)  # by the assistant: about half of what must wait fo
 @brief
 @dataclass(frozen=True)
 class RunResult:
-    """The accuracies are on the plan's test sweeps, which no fit has seen."""
+    """`zeta_r_db` and `zeta_t_db` are on the plan's test sweeps, which no fit has seen."""
 
     verdict: str
     reasons: list[str]
@@ -61,6 +61,8 @@ class RunResult:
     seconds: float
     fit: FitResult = field(repr=False)
     until: Until | None = None  # for a folder that is measured to a target
+    expected_zeta_r_db: float | None = None  # as the fit expects them on evenly random configurations, without noise
+    expected_zeta_t_db: float | None = None
 
 
 @own_threads()  # or BLAS's idle threads would spin between a simulated bench's sweeps
@@ -150,6 +152,8 @@ def run(
             seconds=time.perf_counter() - began,
             fit=fitted,
             until=acquired.until,
+            expected_zeta_r_db=fitted.expected_zeta_r_db,
+            expected_zeta_t_db=fitted.expected_zeta_t_db,
         )
         with atomic_write(folder / SUMMARY) as file:
             file.write(json.dumps(plain(result), indent=1).encode())
@@ -180,7 +184,8 @@ def _focus(bench: Bench, model: Model, uncoupled: Model, folder: Path, seed: int
 
 
 def _record(result: RunResult, folder: Path, params: dict[str, Any]) -> records.Record:
-    metrics = {name: getattr(result, name) for name in ("zeta_r_db", "zeta_t_db", "sweeps", "stability_db", "seconds")}
+    names = ("zeta_r_db", "zeta_t_db", "expected_zeta_r_db", "expected_zeta_t_db", "sweeps", "stability_db", "seconds")
+    metrics = {name: getattr(result, name) for name in names}
     artifacts = [folder / SUMMARY] + ([result.focusing.record] if result.focusing else [])
     params |= {"folder": folder.absolute(), "model": result.registered, "simulated": result.simulated}
     return records.Record("run", params, metrics, tags={"verdict": result.verdict}, artifacts=artifacts)

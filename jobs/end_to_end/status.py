@@ -49,7 +49,7 @@ class Status:
     verdict: str | None = None
     reasons: tuple[str, ...] = ()
     form: str | None = None
-    zeta_r_db: float | None = None  # on rows held out from the fit
+    zeta_r_db: float | None = None  # on validation rows
     zeta_t_db: float | None = None
     report: Path | None = None
     notes: tuple[str, ...] = ()

@@ -72,7 +72,7 @@ def _model(found: "Status") -> Lines:
     yield from (("", reason) for reason in found.reasons)
     figures = {"ζ_R": found.zeta_r_db, "ζ_T": found.zeta_t_db}
     if known := [f"{name} {in_db(value)}" for name, value in figures.items() if value is not None]:
-        yield "Accuracy", f"{', '.join(known)}, on rows held out from the fit"
+        yield "Accuracy", f"{', '.join(known)}, on validation rows"
     yield "Model", str(found.model)
     if found.report:
         yield "Report", str(found.report)

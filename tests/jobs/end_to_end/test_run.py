@@ -20,6 +20,8 @@ def test_the_main_job_on_the_reference_antenna(dmacal, ray, tmp_path):
     assert (outcome.status, result["verdict"], result["simulated"], result["sweeps"]) == (0, "good", True, 2910)
     assert result["zeta_r_db"] >= 52
     assert result["zeta_t_db"] >= 42
+    assert result["expected_zeta_r_db"] > result["zeta_r_db"]  # which has the test sweeps' noise in it
+    assert result["expected_zeta_t_db"] > result["zeta_t_db"]
     assert (result["suspect_elements"], result["rejected_rows"]) == ([], [])
     assert load_model(result["registered"]).info["data"] == load_model(result["model"]).info["data"]
     for case in result["focusing"]["cases"]:
@@ -87,6 +89,26 @@ def test_the_main_job_on_transmission_alone_and_its_beam_on_the_same_bench(dmaca
     applied = dmacal("apply", tmp_path / "model.npz", "--no-track")
     assert "The model holds: it predicts T to" in applied.out
     assert "latched on the simulated bench" in applied.out
+
+
+def test_the_main_job_on_a_turntable_ends_in_a_measured_polar_pattern(dmacal, ray, tmp_path):
+    result = dmacal("run", "--bench", "turntable", "--out", tmp_path, "--no-track", "--json").json
+    assert (result["verdict"], result["focusing"]["measured_positions"]) == ("good", 72)
+    assert result["zeta_t_db"] >= 35
+    for case in result["focusing"]["cases"]:
+        assert case["measured"] == pytest.approx(case["predicted_coupled"], rel=0.023)  # 0.1 dB
+    assert load_model(result["model"]).angles_deg[[0, -1]].tolist() == [[-180, 0], [175, 0]]
+    assert "Peak azimuth" in (tmp_path / "report.html").read_text()
+
+
+def test_the_main_job_on_a_meter_that_rounds_to_whole_decibels(ray, tmp_path):
+    twin = make_twin(feeds=1, elements=7, grid=(1, 1))
+    with simulated_rig(twin, tmp_path / "rig.toml", analyser="meter", stage=None) as sim:
+        sim.analyser.decimals = 0
+        result = run(tmp_path / "rig.toml", out=tmp_path / "lab", random=200, tests=40, track=False)
+    assert 10 < result.zeta_t_db < 40
+    assert load_model(result.model).info["verdict"] == result.verdict != "failed"
+    assert abs(result.focusing.cases[0].error_db) < 1.5
 
 
 @pytest.mark.parametrize(
