@@ -40,7 +40,8 @@ _FIRST_NOISE, _LEAST_NOISE = 1e-4, 1e-10  # of the field's power
 _RIDGE_ROUNDS = 4
 _RIDGE_SETTLED, _RIDGE_IDLE = 1.5, 100.0  # factors on it that matter no more; the second, if the data settle every term
 _SAMPLE = 256  # configurations whose waves weigh the ports
-_POLE_WEIGHT = 0.05
+_POLE_WEIGHT = 0.05  # the least that an angle counts, where a grid's meridians crowd together
+_RIPPLE = 1e-4  # of the power at an angle: what a sound bench's gain and phase add to its error
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,6 +215,7 @@ def fit_series(data: Measurements, is_validation: Bools, trial: PerPositionFit, 
     used, leverage = smoothed if info["ties_scan"] else trial, 1 - slack
     excess = max(mean_square_error(data, left_out, judged) - mean_square_error(data, used, judged), 0)
     error_scale = 1 / float(leverage.mean()) if info["ties_scan"] else 1.0, excess / float((leverage / slack).mean())
+
     causes = [_in_radians(series), _coarse_step(series, samples, strengths @ weighting), _inside(series)]
     causes.append(_outliers(positions, regression, samples.merged(fields), order))
     info["reasons"] = _faults(series, samples, between, zeta_on(data, trial, is_validation), [*filter(None, causes)])
@@ -249,8 +251,9 @@ def _faults(
 
 def _outliers(positions: Ints, regression: _Regression, fields: Real, order: int) -> str | None:
     residual, slack = regression.residual(fields, order)
-    squares, least = (residual**2 / slack).sum(axis=1), _FIRST_NOISE * np.square(fields).sum(axis=1).mean()
-    if not len(wrong := positions[is_outlier(squares, usual(squares, least))[regression.samples.index]]):
+    squares, levels = (residual**2 / slack).sum(axis=1), np.square(fields).sum(axis=1)
+    scale = np.maximum(_RIPPLE * np.maximum(levels, levels.mean()), usual(squares))
+    if not len(wrong := positions[is_outlier(squares / scale, 1.0)[regression.samples.index]]):
         return None
     return f"Position {numbered(wrong)} disagrees with the angles around it. Check it, or scan it again."
 

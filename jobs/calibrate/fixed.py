@@ -10,6 +10,7 @@ import numpy as np
 from dmacal.core.base.errors import InputError
 from dmacal.core.data.measurements import Measurements, distinct, entry_means
 from dmacal.core.data.prepare import Prepared
+from dmacal.core.estimate.requirements import require_signal
 from dmacal.core.estimate.verdict.grading import VERDICTS
 from dmacal.core.field.fit import fit_field
 from dmacal.core.field.judgement import FieldFit, PerPositionFit
@@ -40,6 +41,7 @@ def fixed_model(prepared: Prepared, aperture: str | float | Sequence[float] | No
             f"{' '.join(unfitted['reasons']) if unfitted else remedy}"
         )
     still, fits = replace(data, configs=np.zeros_like(data.configs)), []
+    require_signal(still)
     with progress_bar("Fitting") as progress:
         for k in range(len(data.frequency_hz)):
             progress(k, len(data.frequency_hz))

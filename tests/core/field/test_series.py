@@ -245,6 +245,25 @@ def test_one_dipole_on_a_turntable_has_a_directivity_of_three_halves():
     assert (far.beamwidth_deg, len(far.measured.intensity)) == ((None, pytest.approx(90, abs=0.1)), 84)
 
 
+def test_a_scalar_wave_is_taken_to_the_far_field():
+    angles_deg, k, sources_m = grid(range(0, 360, 18), range(-81, 90, 18)), 2 * np.pi, np.eye(3) * 0.4
+    data = one_configuration(antenna(angles_deg, range_m=1.5, frequency_hz=[299_792_458.0])).select_feeds(np.arange(1))
+    paths_m = np.linalg.norm(1.5 * directions_at(angles_deg)[:, None] - sources_m, axis=2)
+    data.t[:, 0, 0] = np.exp(-1j * k * paths_m) / paths_m @ [1, 2j, -1]
+    ours = predict(fit(data, track=False).fitted, data.configs, points=ANYWHERE, track=False).T.ravel()
+    np.testing.assert_allclose(ours, np.exp(1j * k * directions_at(ANYWHERE) @ sources_m.T) @ [1, 2j, -1], atol=2e-3)
+
+
+def test_a_narrow_beam_with_a_benchs_ripple_has_no_faults():
+    rng, angles_deg = np.random.default_rng(3), grid(range(-180, 180, 2), [0])
+    data = one_configuration(antenna(angles_deg)).select_feeds(np.arange(1))
+    ripple = 1 + 0.015 * rng.standard_normal((180, 2)) @ [1, 1j]
+    data.t[:, 0, 0] = np.exp(30 * (np.cos(np.deg2rad(angles_deg[:, 0])) - 1)) * ripple
+    assert fit(data, track=False).sources["reasons"] == []
+    with pytest.raises(InputError, match="T is zero"):
+        fit(replace(data, t=0 * data.t), track=False)
+
+
 def test_a_fixed_antennas_planar_scan_gives_its_field(dipoles, dmacal, tmp_path):
     near, ones = dipoles.scan(), np.ones(16, dtype=int)
     write_exchange(one_configuration(dipoles.model(near.positions_m, near.polarisation)), tmp_path / "scan.npz")

@@ -8,6 +8,7 @@ from dmacal.core.formats.arrays.exchange import from_arrays, read_exchange, to_a
 from dmacal.core.formats.arrays.parquet import read_parquet, write_parquet
 from dmacal.core.formats.folder.store import read_folder, write_folder
 from dmacal.core.formats.model_file import read_model, save_model
+from dmacal.core.formats.points import read_points
 from dmacal.core.model.probes import angles_of, directions_at, turntable_axes
 from dmacal.core.simulate.surface import turntable_antenna
 from dmacal.core.simulate.twin import Twin
@@ -61,3 +62,22 @@ def test_wrong_angles_are_refused(change, said):
     arrays = to_arrays(Twin(antenna()).unseen(4)) | change
     with pytest.raises(InputError, match=said):
         from_arrays({name: value for name, value in arrays.items() if value is not None}, "data")
+
+
+def test_angles_from_a_table(tmp_path):
+    def read(text):
+        (tmp_path / "points.csv").write_text(text)
+        return read_points(tmp_path / "points.csv")
+
+    where = read("Elevation (deg);Azimuth (deg);range_cm;pol\n5;-170,5;250;Y\n5;-170,5;250;x\n")
+    assert (where["angles_deg"].tolist(), where["range_m"]) == ([[-170.5, 5]] * 2, 2.5)
+    assert where["polarisation"].tolist() == ["y", "x"]
+    assert read("azimuth_deg\n0\n1\n")["angles_deg"].tolist() == [[0, 0], [1, 0]]
+    for text, cause in (
+        ("azimuth,elevation\n1,2\n", "need a unit"),
+        ("azimuth_deg,elevation_deg\n1,2\n3,\n", "line 3 lacks an angle"),
+        ("azimuth_deg,range_m\n1,2\n3,4\n", "the same in every row"),
+        ("azimuth_deg,range_m\n1,-2\n", "positive distance"),
+    ):
+        with pytest.raises(InputError, match=cause):
+            read(text)
