@@ -1,19 +1,23 @@
 """Links and sensing on the simulated reference antenna, beside the uncoupled model.
 
-    python benchmarks/uses.py [--only rate,pilots,image,locate,speed] [--seeds 3] [--first-seed 0] [--keep FOLDER]
+    python benchmarks/uses.py [--only rate,pilots,image,locate,speed,logs] [--seeds 3] [--first-seed 0] [--keep DIR]
 
 Each antenna is calibrated with the fast plan and an aperture of 0.2 m. Every figure is taken on the simulator's truth,
 and is the range over the antennas. The uncoupled model fails to give a sheet of sources, so its users and points are
 scanned positions, and for `locate` it is given the best sheet through its own positions. Times are processor seconds.
+
+`logs` is apart: beams of small antennas that were fitted to a laboratory's own logs, with and without their error bars.
 """
 
 import argparse
+import io
 import os
 import resource
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import redirect_stderr
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -21,6 +25,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
+from gate import log_case
 
 from dmacal.core.base.arrays import complex_noise, power
 from dmacal.core.beamform.rate import SumRate, sum_rate
@@ -200,20 +205,48 @@ def speed(antenna):
     return found | {("pilots to a beam, in a running process (ms)", "coupled"): [np.median(times)]}
 
 
+def logs(seeds):
+    """The true intensity as a share of the best, and the prediction over it, where heeding the errors changes a beam."""
+    changed = []
+    for seed in seeds:
+        twin, data = log_case(seed)
+        model = replace(fit(data, track=False).fitted, info={})
+        bare = replace(model, networks=(replace(model.at(), error_model=None),))
+        best, *beams = (beamform(one, users=1, track=False) for one in (twin.truth, bare, model))
+        if (beams[0].config != beams[1].config).any():
+            true = np.array([power(twin.truth.predict(one.config, [0])[1][0, 0, 0] @ one.x) for one in beams])
+            changed.append([true / best.intensity[0], [one.intensity[0] for one in beams] / true])
+    print(f"Simulated logs: the error bars changed {len(changed)} of {len(seeds)} beams")
+    for name, (share, promise) in zip(
+        ("without", "with"), np.transpose(changed, (2, 1, 0)) if changed else (), strict=False
+    ):
+        print(
+            f"  {name} them, those reach {share.min():.2f} to {share.max():.2f} of the best (median "
+            f"{np.median(share):.2f}), and promise up to {promise.max():.3g} times too much"
+        )
+
+
 def main():
     parts = {"rate": rate, "pilots": pilots, "image": imaging, "locate": locating, "speed": speed}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--only", default=",".join(parts))
+    parser.add_argument("--only", default=",".join([*parts, "logs"]))
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--keep", type=Path, help="a folder that keeps the fitted models for the next run")
     options = parser.parse_args()
+    wanted = options.only.split(",")
+    if "logs" in wanted:
+        wanted.remove("logs")
+        logs(range(options.first_seed, options.first_seed + 14 * options.seeds))
+    if not wanted:
+        return
     with tempfile.TemporaryDirectory() as scratch:
         seeds = range(options.first_seed, options.first_seed + options.seeds)
         antennas = [calibrated(seed, options.keep or Path(scratch)) for seed in seeds]
     print(f"{'Simulated':<60}" + "".join(f"{name:<20}" for name in NAMES))
-    for part in options.only.split(","):
-        found = [parts[part](antenna) for antenna in antennas]
+    for part in wanted:
+        with redirect_stderr(io.StringIO()):  # the warnings that the uncoupled model earns
+            found = [parts[part](antenna) for antenna in antennas]
         for label in dict.fromkeys(label for label, _ in found[0]):
             values = [[value for one in found for value in one.get((label, name), [])] for name in NAMES]
             cells = [f"{min(own):z.2f} to {max(own):z.2f}" for own in values if own]

@@ -20,7 +20,7 @@ BARS = 2.0  # times the RMS error of the received wave
 _NEGLIGIBLE = 0.05  # of the utility: 0.45 dB of intensity. If the errors cost less, no other beam can gain more
 _MOST_STEPS = 30
 _MOST_STARTS, _START_WORK = 6, 3e7  # random starts are added where they are cheap: up to about 70 elements
-_STEP_WORK = 2e9  # neighbours × solves for each × elements³ in one step, which is about a second
+_STEP_WORK = 6e9  # neighbours × solves for each × elements³ in one step, which is about a second
 
 
 def received_waves(band: list[Multiport], request: Request, beam: Optimum) -> tuple[Complex, Complex, Real]:
@@ -103,7 +103,9 @@ class _Judge:
         network, request = self.band[0], self.request
         free = np.setdiff1d(request.ties.free if request.ties else np.arange(network.elements), list(request.fixed))
         moves = np.array([(element, step) for element in free for step in range(1, network.states)], dtype=int)
-        most = max(8, int(_STEP_WORK / (network.elements**3 * len(self.band) * now.beam.precoder.shape[2])))
+        assert network.error_model is not None
+        solves = (3 + len(network.error_model.samples)) * len(self.band) * now.beam.precoder.shape[2]
+        most = max(8, int(_STEP_WORK / (solves * network.elements**3)))
         rng = np.random.default_rng(request.seed)
         for _ in range(_MOST_STEPS if len(moves) else 0):
             elements, steps = rng.permutation(moves)[:most].T

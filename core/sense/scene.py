@@ -19,6 +19,7 @@ from dmacal.core.sense.recordings import recordings
 
 _SNRS = 10 ** (np.arange(-20, 101) / 10)  # that are weighed, a decibel apart
 _NOISE_STEP = 0.05  # in the logarithm of its variance
+_COMMON_ODDS = 20.0  # before the evidence, that all the recordings have the same noise
 
 # Recordings that share a sensing matrix: their numbers, the matrix (readings, points), and (recordings, readings).
 Problem = tuple[Ints, Complex, Complex]
@@ -141,7 +142,8 @@ def _noises(spectra: list[_Spectrum]) -> list[Real]:
     noises = np.exp(np.arange(best.min() - 1, best.max() + 3, _NOISE_STEP))
     evidence = np.array([_log_sum(one.log_likelihood(noises)) for one in spectra])
     common = evidence.sum(axis=0)
-    if len(spectra) > 1 and _log_sum(common) > _log_sum(evidence).sum() - (len(spectra) - 1) * np.log(len(noises)):
+    separate = _log_sum(evidence).sum() - (len(spectra) - 1) * np.log(len(noises))
+    if len(spectra) > 1 and _log_sum(common) + np.log(_COMMON_ODDS) > separate:
         noises = noises[common.argmax(), None]
     return [noises] * len(spectra)
 

@@ -25,7 +25,7 @@ def scene_figure(scene: Complex, errors: Real, points_m: Real | None, *, simulat
             draw_levels(below, points_m, in_db(errors[recording] + 0j), scale, [])
             above.set_title(f"Recording {recording + 1}")
             below.set_title("Its RMS error")
-        figure.colorbar(ScalarMappable(scale, COLOURS), ax=panels, label="Amplitude (dB)")
+        figure.colorbar(ScalarMappable(scale, COLOURS), ax=panels, label="Amplitude (dB)", shrink=0.8)
         figure.suptitle(f"The scene{title}", fontsize=10)
         return finished(figure, simulated=simulated)
 
@@ -41,7 +41,7 @@ def transmitter_figure(maps: Real, axis: Real, marks: Real, *, far: bool, simula
             mesh = panel.pcolormesh(steps, steps, maps[recording], cmap=COLOURS, vmin=0, vmax=1, rasterized=True)
             panel.plot(*unit * marks[recording].T, "o", markersize=13, markerfacecolor="none", markeredgecolor=USER)
             panel.set(aspect="equal", xlabel=labels[0], ylabel=labels[1], title=f"Recording {recording + 1}")
-        figure.colorbar(mesh, ax=list(panels), label="Share of the power explained")
+        figure.colorbar(mesh, ax=list(panels), label="Share of the power explained", shrink=0.8)
         figure.suptitle(f"Rings mark the transmitters{title}", fontsize=10)
         return finished(figure, simulated=simulated)
 

@@ -190,7 +190,7 @@ def _doubts(found: dict[int, tuple[Fix, Real]], valid: Bools, sheet: Sheet) -> l
     if unsure := sorted(position for position, (fix, _) in found.items() if fix.ambiguous):
         doubts.append(
             f"In recording {numbered(unsure)}, other places fit nearly as well, which the error bars do not cover. "
-            "Measure more configurations, or ask for another number of --sources."
+            "Check the distance (--plane-m) and the number of --sources, or measure more configurations."
         )
     return doubts
 

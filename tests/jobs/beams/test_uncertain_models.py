@@ -1,11 +1,15 @@
 """A beam does not rest on what its model does not know."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from dmacal.core.beamform import caution
+from dmacal.core.simulate.logs import logged
+from dmacal.core.simulate.surface import dipole_array
+from dmacal.core.simulate.twin import with_noise
 from dmacal.jobs import beamform, fit
 
 
@@ -26,6 +30,16 @@ def test_a_well_calibrated_model_keeps_its_beams_at_the_cost_of_its_error_bar(fa
     assert asked == [1] * (1 if beam.precoder is None else 2)
 
 
+def test_the_beam_of_a_narrow_log_keeps_its_promise():
+    twin = with_noise(dipole_array(feeds=2, elements=20, seed=0), snr_r_db=40, snr_t_db=40)
+    model = replace(fit(logged(twin, "hill climb", 120), track=False).fitted, info={})
+    bare = replace(model, networks=(replace(model.at(), error_model=None),))
+    beam, credulous = (beamform(one, users=[1], track=False) for one in (model, bare))
+    assert abs(beam.intensity[0] - true_intensity(twin, beam)) < 5 * beam.intensity_error[0] < 2 * beam.intensity[0]
+    assert credulous.intensity[0] > 2 * true_intensity(twin, credulous)
+    assert true_intensity(twin, beam) > true_intensity(twin, credulous)
+
+
 def test_elements_that_the_model_overrates_and_doubts_are_left_alone(twin, monkeypatch):
     """Three elements seem to radiate thirty times as much as they do, and the error bars say so of any that is on."""
     network = twin.truth.at().referenced
@@ -39,7 +53,7 @@ def test_elements_that_the_model_overrates_and_doubts_are_left_alone(twin, monke
     monkeypatch.setattr(caution, "variances", variances)
     model = replace(twin.truth, networks=(wrong,))
     credulous = beamform(model, users=[2], fixed={9: 1}, track=False)
-    doubting = replace(model, networks=(replace(wrong, error_model=object()),))
+    doubting = replace(model, networks=(replace(wrong, error_model=SimpleNamespace(samples=())),))
     beam = beamform(doubting, users=[2], fixed={9: 1}, track=False)
     best = beamform(twin.truth, users=[2], fixed={1: 0, 2: 0, 3: 0, 9: 1}, track=False)
     assert credulous.intensity[0] > 30 * true_intensity(twin, credulous)
