@@ -206,7 +206,7 @@ def speed(antenna):
 
 
 def logs(seeds):
-    """The true intensity as a share of the best, and the prediction over it, where heeding the errors changes a beam."""
+    """The true intensity over the best, and the prediction over it, where the error bars change a beam."""
     changed = []
     for seed in seeds:
         twin, data = log_case(seed)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from dmacal.jobs.bench.init import init as init
     from dmacal.jobs.bench.simulate import simulate as simulate
     from dmacal.jobs.calibrate.check import check as check
+    from dmacal.jobs.calibrate.compare import compare as compare
     from dmacal.jobs.calibrate.fit import fit as fit
     from dmacal.jobs.calibrate.predict import predict as predict
     from dmacal.jobs.calibrate.promote import promote as promote
@@ -51,6 +52,7 @@ _MODULES = {
     "beam_figure": "reporting.figures",
     "beamform": "beams.beamform",
     "check": "calibrate.check",
+    "compare": "calibrate.compare",
     "doctor": "bench.doctor",
     "export": "files.export",
     "firmware": "files.firmware",

@@ -48,6 +48,9 @@ def cautious(band: list[Multiport], request: Request, best: Optimum) -> tuple[Op
     """`best` itself if the model is sure enough of it, or else a beam with a higher lower bound; and its variances."""
     if (variance := received_variances(band, request, best.config[None], best.precoder)) is None:
         return best, None
+    # A field from pilots is already shrunk to its prior, so it misleads no search unless the coupling does.
+    if request.from_pilots and not any(one.error_model and one.error_model.samples for one in band):
+        return best, variance[0]
     judge = _Judge(band, request)
     first = judge.assessed(best, variance)
     if not first.shortfall > _NEGLIGIBLE * abs(first.shortfall + first.lower):

@@ -48,6 +48,7 @@ class Request:
     warnings: tuple[str, ...] = ()
     frequency_hz: tuple[float | None, ...] = (None,)  # each as `Model.at` takes it
     noise: float | None = None  # at a user, over the fed power
+    from_pilots: bool = False  # the users' fields are posterior means
 
     @property
     def nulls(self) -> tuple[int, ...]:
@@ -113,6 +114,7 @@ def make_request(model: Model, options: BeamOptions) -> Request:
         warnings=aimed.warnings,
         frequency_hz=frequency_hz,
         noise=noise,
+        from_pilots=model.info.get("expected_beam_loss_db") is not None,
     )
 
 

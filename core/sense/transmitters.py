@@ -210,7 +210,7 @@ class Finder:
         near, far = self.region.depth_m or (1, 1)
         low, high = np.tile(np.array([[-edge, -edge, near], [edge, edge, far]])[:, :free], len(start))
         first = start[:, :free].ravel().clip(low + 1e-6 * (high - low), high - 1e-6 * (high - low))
-        found = least_squares(residual, first, bounds=(low, high), x_scale="jac", ftol=1e-6, max_nfev=50)
+        found = least_squares(residual, first, bounds=(low, high), x_scale="jac", ftol=1e-3, max_nfev=50)
         freedom = sum(max(len(own) - len(start), 0) for own in heard) - len(first) / 2
         curvature = found.jac.T @ found.jac
         curvature += np.diag(1e-12 * curvature.diagonal() + 1e-30)

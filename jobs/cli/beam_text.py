@@ -7,6 +7,7 @@ import numpy as np
 
 from dmacal.core.base.arrays import Complex, Ints
 from dmacal.core.beamform.beam import Beam, config_text, places, power_db, weakest_served
+from dmacal.core.field.series import coverage_text
 from dmacal.core.field.targets import Target
 from dmacal.jobs.cli.printing import aligned
 
@@ -34,7 +35,10 @@ def beam_text(beam: Beam) -> str:
         lines.append("The model has no error bars. Fit it again to get a margin on each intensity.")
     lines += _link(beam)
     if any(target and target.direction_deg for target in beam.targets):
-        lines.append("Towards a direction, that is the far field scaled to 1 m, with the probe's own gain in it.")
+        lines.append(
+            "Towards a direction, that is the far field scaled to 1 m (from a turntable's cut, the field at the "
+            "probe), with the probe's own gain in it."
+        )
     if beam.bound is not None:
         who, gap = "the weakest user" if len(beam.users) > 1 else "it", power_db(beam.bound, beam.intensity.min())
         lines.append(
@@ -154,19 +158,25 @@ def focusing_text(result: "Focusing") -> str:
 
 
 def pattern_text(result: "PatternResult") -> str:
-    widths = [f"{width:.1f}° along {axis}" for axis, width in zip("xy", result.beamwidth_deg, strict=True) if width]
-    lines = [
-        f"Peak: θ {result.peak_theta_deg:.1f}°, φ {result.peak_phi_deg:.1f}°" + " (simulated)" * result.simulated,
-        f"Half-power beamwidth: {', '.join(widths) or 'wider than the half-space in front'}",
-    ]
+    turned = result.peak_angles_deg
+    axes = ("in azimuth", "in elevation") if turned else ("along x", "along y")
+    widths = [f"{width:.1f}° {axis}" for axis, width in zip(axes, result.beamwidth_deg, strict=True) if width]
+    peak = f"Peak: θ {result.peak_theta_deg:.1f}°, φ {result.peak_phi_deg:.1f}°"
+    peak += " (azimuth {:z.1f}°, elevation {:z.1f}°)".format(*turned) if turned else ""
+    no_width = "no lobe falls to half power" if turned else "wider than the half-space in front"
+    lines = [peak + " (simulated)" * result.simulated, f"Half-power beamwidth: {', '.join(widths) or no_width}"]
+    if result.directivity_db is not None:
+        lines.append(f"Directivity: {result.directivity_db:.2f} dBi")
     if result.sidelobe_direction_deg:
         where = "θ {:.1f}°, φ {:.1f}°".format(*result.sidelobe_direction_deg)
         lines.append(f"Highest sidelobe within the scan's reach: {result.sidelobe_db:.1f} dB, at {where}")
     if result.cross_db is not None:
         lines.append(f"Cross-polar at the peak: {result.cross_db:.1f} dB, against polarisation {result.polarisation}")
-    lines.append(
-        f"Valid cone: {result.cone_deg:.0f}° from the z axis. Levels are relative, and include the probe's pattern."
-    )
+    if result.coverage is None:
+        reach = f"Valid cone: {result.cone_deg:.0f}° from the z axis."
+    else:
+        reach = f"The scan covers {coverage_text(result.coverage, cut=result.co.ndim == 1)}."
+    lines.append(f"{reach} Levels are relative, and include the probe's pattern.")
     saved = (
         f"Saved as {', '.join(map(str, result.files))}."
         if result.files
