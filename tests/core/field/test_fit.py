@@ -7,6 +7,7 @@ import pytest
 
 from dmacal.core.assess.metrics import accuracy, zeta_db
 from dmacal.core.base.errors import InputError
+from dmacal.core.formats.arrays.exchange import from_arrays
 from dmacal.core.formats.model_file import read_model
 from dmacal.core.model.probes import directions_at
 from dmacal.core.model.ties import Ties
@@ -184,3 +185,16 @@ def test_a_cut_in_metres_is_told_to_give_its_angles_and_its_model_opens(tmp_path
     fit(data, aperture=0.3, out=tmp_path / "model.npz", track=False)
     (reason,) = read_model(tmp_path / "model.npz").info["sources"]["reasons"]
     assert "round the antenna, 2 m from its centre" in reason
+
+
+@pytest.mark.parametrize(("aperture", "causes"), [(2, ["ζ = 11 dB", "aperture is too small"]), (4, [])])
+def test_a_horns_phase_centre_behind_its_aperture_is_no_wrong_distance(aperture, causes):
+    """A source at a complex place gives a Gaussian beam, here with its waist three wavelengths back."""
+    points_m = probe_grid(21, 21, 0.45, 2.0)
+    paths_m = np.sqrt(((points_m - [0, 0, -3 - 2j]) ** 2).sum(axis=1))
+    t = np.exp(-2j * np.pi * paths_m) / paths_m
+    t += 1e-3 * abs(t).max() * np.random.default_rng(0).standard_normal((441, 2)) @ [1, 1j]
+    arrays = {"configs": np.zeros((1, 1)), "T": t[None, :, None], "positions_m": points_m}
+    data = from_arrays(arrays | {"frequency_hz": np.array(299_792_458.0)}, "the horn")
+    reasons = fit(data, aperture=aperture, track=False).sources["reasons"]
+    assert all(cause in reason for cause, reason in zip(causes, reasons, strict=True))
