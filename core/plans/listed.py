@@ -18,7 +18,8 @@ def listed_plan(configs: Ints, roles: list[str], *, positions: int, states: int,
     Besides these come only the monitor and, if there are several paths, the sweeps that equalise them.
     """
     rng, elements = np.random.default_rng(seed), configs.shape[1]
-    monitor = random_configs(rng, 1, elements, states)
+    fixed = (configs == configs[0]).all()  # a scan of one configuration stays that, and gives its pattern
+    monitor = configs[:1] if fixed else random_configs(rng, 1, elements, states)
     places = [(position, path) for position in range(positions) for path in paths.of_t]
     if not scan_has_r(paths, positions):
         places += [(NO_POSITION, path) for path in paths.of_r]
