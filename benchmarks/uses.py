@@ -197,12 +197,15 @@ def speed(antenna):
             label = " ".join(words.replace(" model.npz", "").split()[:3])
             found[f"{label} ... (s)", "coupled"] = [sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before]
     configs = sequence(model, count=6, track=False).configs
-    t, times = scattered_users(antenna, rng, 1).respond(configs)[1], []
-    for _ in range(5):
-        data, started = recorded(configs, t, power(t).mean() / SNR, rng), time.process_time()
-        beamform(refresh(model, data, track=False).fitted, track=False)
-        times.append(1e3 * (time.process_time() - started))
-    return found | {("pilots to a beam, in a running process (ms)", "coupled"): [np.median(times)]}
+    t = scattered_users(antenna, rng, 1).respond(configs)[1]
+    for restarts in (20, 4):
+        times = []
+        for _ in range(7):
+            data, started = recorded(configs, t, power(t).mean() / SNR, rng), time.process_time()
+            beamform(refresh(model, data, track=False).fitted, restarts=restarts, track=False)
+            times.append(1e3 * (time.process_time() - started))
+        found[f"pilots to a beam of {restarts} restarts, in a running process (ms)", "coupled"] = [np.median(times)]
+    return found
 
 
 def logs(seeds):

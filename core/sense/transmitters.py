@@ -4,7 +4,7 @@ A transmitter's amplitude is unknown, at each frequency, and is projected out. A
 curvature of the fit the error bars. A direction is held as the point that it reaches in the plane z = 1.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -31,6 +31,7 @@ _GRID_FREQUENCIES = 3  # of a band; the fit then takes them all
 _WIDEST_SINE = 0.95  # of the directions that are searched
 _MOST_GRID_POINTS = 400_000
 _STARTS, _PROMISING = 4, 0.6  # peaks of the grid that are followed, if they reach this share of the highest
+_MOST_STEPS, _SETTLED = 30, 1e-3  # of a fit, and the share of the misfit that a step must remove
 _CLEARLY_BETTER = 5.0  # the difference in log likelihood at which a rival place is dismissed
 _COHERENT = 1.5  # a misfit for each degree of freedom that is so many times larger rules out a common amplitude
 
@@ -192,8 +193,6 @@ class Finder:
         return [self._unit_fields(block.frequency, places) @ block.strengths for block in blocks]
 
     def _fitted(self, blocks: list["_Block"], values: Complex, start: Real, *, coherent: bool = False) -> Fix:
-        from scipy.optimize import least_squares
-
         free, heard = self.region.unknowns, [values[block.readings] for block in blocks]
         heard = [np.concatenate(heard)] if coherent else heard
 
@@ -209,17 +208,17 @@ class Finder:
         edge = 2 * np.nanmax(self.region.places[:, 0])
         near, far = self.region.depth_m or (1, 1)
         low, high = np.tile(np.array([[-edge, -edge, near], [edge, edge, far]])[:, :free], len(start))
-        first = start[:, :free].ravel().clip(low + 1e-6 * (high - low), high - 1e-6 * (high - low))
-        found = least_squares(residual, first, bounds=(low, high), x_scale="jac", ftol=1e-3, max_nfev=50)
-        freedom = sum(max(len(own) - len(start), 0) for own in heard) - len(first) / 2
-        curvature = found.jac.T @ found.jac
+        nudge = 1e-5 * self.region.beamwidth * start[:, 2].min()
+        found, jacobian, misfit = _gauss_newton(residual, start[:, :free].ravel().clip(low, high), low, high, nudge)
+        freedom = sum(max(len(own) - len(start), 0) for own in heard) - len(found) / 2
+        curvature = jacobian.T @ jacobian
         curvature += np.diag(1e-12 * curvature.diagonal() + 1e-30)
-        covariance = (found.cost / freedom * np.linalg.inv(curvature)).reshape(len(start), free, len(start), free)
-        powers = power(parts(found.x)).mean(axis=1)
+        covariance = (misfit / 2 / freedom * np.linalg.inv(curvature)).reshape(len(start), free, len(start), free)
+        powers = power(parts(found)).mean(axis=1)
         order = np.argsort(-powers)
-        places = np.c_[found.x.reshape(-1, free), start[:, free:]]
+        places = np.c_[found.reshape(-1, free), start[:, free:]]
         covariances = np.pad(covariance[order, :, order], ((0, 0), (0, 3 - free), (0, 3 - free)))
-        return Fix(places[order], covariances, powers[order], 2 * found.cost, freedom, coherent)
+        return Fix(places[order], covariances, powers[order], misfit, freedom, coherent)
 
     def _ranged(self, blocks: list["_Block"], values: Complex, loose: Fix) -> Fix:
         """With one amplitude for the whole band, if the readings bear that out. The delay has many local optima, so
@@ -250,6 +249,26 @@ class _Block:
 
 def headings(places: Real) -> Real:
     return np.asarray(places / np.linalg.norm(places, axis=-1, keepdims=True))
+
+
+def _gauss_newton(
+    residual: Callable[[Real], Real], unknowns: Real, low: Real, high: Real, nudge: float
+) -> tuple[Real, Real, float]:
+    """The unknowns within these limits, the Jacobian, and the misfit. SciPy's takes longer to load than this to run."""
+    now = residual(unknowns)
+    for _ in range(_MOST_STEPS):
+        jacobian = np.array([residual(unknowns + one) - now for one in nudge * np.eye(len(unknowns))]).T / nudge
+        downhill = -jacobian.T @ now
+        is_free = np.where(downhill > 0, unknowns < high, unknowns > low)
+        step, before = np.linalg.lstsq(jacobian * is_free, -now)[0], now @ now
+        for length in 0.5 ** np.arange(8):
+            trial = (unknowns + length * step).clip(low, high)
+            if (after := residual(trial)) @ after < before:
+                unknowns, now = trial, after
+                break
+        if now @ now >= (1 - _SETTLED) * before:
+            break
+    return unknowns, jacobian, max(float(now @ now), 1e-300)
 
 
 def _explained(fields: list[Complex], heard: list[Complex], others: list[int]) -> Real:

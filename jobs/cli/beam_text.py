@@ -30,6 +30,7 @@ def beam_text(beam: Beam) -> str:
         for user, value, margin in zip(
             places(beam.users, beam.targets, "Position "), beam.intensity, margins, strict=True
         )
+        if beam.sinr_db is None or value >= weakest_served(beam.intensity)
     ]
     if beam.users and beam.intensity_error is None:
         lines.append("The model has no error bars. Fit it again to get a margin on each intensity.")
