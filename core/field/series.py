@@ -90,8 +90,7 @@ def error_weights(
     series: Series, scanned: Real, angles_deg: Real, polarisation: Text | None, range_m: float | None
 ) -> Real:
     """`ErrorModel.weights` at these angles, from those of the `scanned` positions."""
-    (factor, excess), spreading = series.error_scale, float(power(range_factors(series, range_m)[0]))
-    scale = spreading * (factor * float(np.median(scanned)) + excess)
+    scale = series.error_factor * float(np.median(scanned) * power(range_factors(series, range_m)[0]))
     return scale * relative_variance(series, angles_deg, polarisation, range_m)
 
 

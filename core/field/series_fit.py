@@ -186,7 +186,8 @@ def fit_series(data: Measurements, is_validation: Bools, trial: PerPositionFit, 
         return fit
     waves = final.waves(np.random.default_rng(0).permutation(np.unique(data.t_row))[:_SAMPLE])
     waves = np.hstack(list(waves[..., ~np.isnan(data.t[:, 0]).all(axis=0)]))
-    positions = _usable_positions(data, int(waves.any(axis=1).sum()))
+    ports = int(waves.any(axis=1).sum())
+    positions = _usable_positions(data, ports)
     angles_deg, ways = data.angles_deg[positions], along_y(data.polarisation, data.positions)[positions]
     if (count := len(np.unique(directions_at(angles_deg).round(6), axis=0))) < FEWEST_ANGLES:
         info["reasons"] = [f"The scan has {count} angles, and the field between them needs {FEWEST_ANGLES}."]
@@ -212,9 +213,12 @@ def fit_series(data: Measurements, is_validation: Bools, trial: PerPositionFit, 
     judged = np.isin(data.t_position, positions) & (is_validation | ~is_validation.any())
     between = info["zeta_between_db"] = zeta_on(data, left_out, judged)
     info["ties_scan"] = bool(is_validation.any()) and gains(data, smoothed, trial, is_validation)
-    used, leverage = smoothed if info["ties_scan"] else trial, 1 - slack
-    excess = max(mean_square_error(data, left_out, judged) - mean_square_error(data, used, judged), 0)
-    error_scale = 1 / float(leverage.mean()) if info["ties_scan"] else 1.0, excess / float((leverage / slack).mean())
+    error_factor = 1 / float((1 - slack).mean())  # of positions that come from the series themselves
+    if not info["ties_scan"]:
+        # Of a lone position's validation error, the share of unknowns in its equations is its own, and the rest noise.
+        alone, share = mean_square_error(data, trial, judged), min(ports / equation_counts(data)[positions].mean(), 1)
+        shown = (mean_square_error(data, left_out, judged) - (1 - share) * alone) / float((1 / slack - 1).mean())
+        error_factor = max(float(shown / (share * alone)), 1.0) if alone else 1.0
 
     causes = [_in_radians(series), _coarse_step(series, samples, strengths @ weighting), _inside(series)]
     causes.append(_outliers(positions, regression, samples.merged(fields), order))
@@ -223,7 +227,7 @@ def fit_series(data: Measurements, is_validation: Bools, trial: PerPositionFit, 
         info["ties_scan"] = False
         return fit
 
-    series = replace(series, coverage=coverage_of(series), error_scale=error_scale)
+    series = replace(series, coverage=coverage_of(series), error_factor=error_factor)
     info["series"], info["order"] = "Fourier series" if series.basis.cut else "spherical waves", order
     info["verdict"], info["coverage"] = "limited" if info["reasons"] else "good", series.coverage
     if info["ties_scan"]:

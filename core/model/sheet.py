@@ -67,9 +67,7 @@ class Series:
     scanned_y: Bools  # whether the polarisation there was "y"
     ridge: float
     coverage: float  # the share of its circle, or of the sphere, where it is valid
-    # The error at an angle is its posterior variance times these two: a factor on a scanned position's own variance,
-    # and a variance that angles left out showed beyond that.
-    error_scale: tuple[float, float] = (1.0, 0.0)
+    error_factor: float = 1.0  # times its relative variance: an angle's squared error over a scanned position's
 
     @property
     def polarisations(self) -> str:

@@ -125,6 +125,18 @@ def test_a_model_is_held_against_data_at_other_angles(cut):
     assert at_positions_of(cut, same) is cut
 
 
+def test_error_bars_between_angles_match_those_at_them_if_all_saw_the_same_configurations(predicted):
+    twin, configs = with_noise(antenna(grid(range(0, 360, 5), [0]))), random_configs(np.random.default_rng(2), 90, 7)
+    t_row, t_position = np.indices((7, 72)).reshape(2, -1)
+    model = fit(twin.measure_rows(configs, np.full(90, "random"), t_row, t_position), track=False).fitted
+    scanned = predict(model, CONFIGS, errors=True, track=False), twin.truth.predict(CONFIGS)[1][:, 0]
+    at, between = (
+        np.sqrt((abs((ours.T - truly) / ours.T_error) ** 2).mean())
+        for ours, truly in (scanned, predicted(model, antenna(grid(range(2, 360, 15), [0]))))
+    )
+    assert between == pytest.approx(at, rel=0.25)
+
+
 def test_a_fine_step_makes_the_scanned_positions_better_too():
     truth = antenna(grid(range(0, 360, 4), [0]))
     data, unseen = scan(truth), Twin(truth).unseen()
@@ -286,8 +298,8 @@ def test_a_fixed_antennas_planar_scan_gives_its_field(dipoles, dmacal, tmp_path)
     "change",
     [
         lambda arrays: {"series_basis": np.array([["conical", ""]])},
-        lambda arrays: {"series_figures": arrays["series_figures"] + [3, 0, 0, 0, 0, 0]},
-        lambda arrays: {"series_figures": arrays["series_figures"] * [1, 1, 0, 1, 1, 1]},
+        lambda arrays: {"series_figures": arrays["series_figures"] + [3, 0, 0, 0, 0]},
+        lambda arrays: {"series_figures": arrays["series_figures"] * [1, 1, 0, 1, 1]},
         lambda arrays: {"series_strengths": arrays["series_strengths"][..., 1:]},
         lambda arrays: {"series_scanned": arrays["series_scanned"] * np.nan},
     ],
