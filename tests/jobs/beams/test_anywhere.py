@@ -8,6 +8,8 @@ import pytest
 from scipy.optimize import brentq
 
 from dmacal.core.base.errors import InputError
+from dmacal.core.beamform.beam import given_beam
+from dmacal.core.beamform.options import BeamOptions
 from dmacal.core.field.pattern import FarField, describe_pattern
 from dmacal.core.formats.model_file import save_model
 from dmacal.core.model.sheet import KINDS, Sheet
@@ -15,6 +17,7 @@ from dmacal.core.plans.grid import probe_grid
 from dmacal.core.plans.plan import make_plan
 from dmacal.core.simulate.twin import make_twin
 from dmacal.jobs import beamform, fit, make_codebook, pattern
+from dmacal.jobs.beams.given import saved_request
 from dmacal.jobs.bench.simulate import simulated_rig
 
 FAR_M = 1e6
@@ -174,3 +177,12 @@ def test_a_model_without_sources_says_how_to_get_them(sheet_model):
     for job, options in ((pattern, {}), (beamform, {"toward": (0, 0)}), (beamform, {"users": [(0.1, 0.1)]})):
         with pytest.raises(InputError, match="--aperture"):
             job(bare, **options, track=False)
+
+
+def test_a_saved_beam_keeps_its_points_and_directions(sheet_model, tmp_path):
+    places = {"users": [3, (0.1, 0.2, 2.0)], "toward": [(10, 45)], "null_toward": [(20, 200)], "polarisation": "x"}
+    beam = beamform(sheet_model, **places, restarts=2, out=tmp_path / "beam", track=False)
+    request, given = saved_request(sheet_model, BeamOptions(), tmp_path / "beam", None)
+    again = given_beam(sheet_model.at(), request, *given)
+    assert (again.users, again.targets) == (beam.users, beam.targets)
+    np.testing.assert_allclose([again.intensity, again.intensity_error], [beam.intensity, beam.intensity_error])

@@ -158,6 +158,13 @@ def test_apply_judges_a_model_of_powers_by_magnitudes(ray, rig):
     assert abs(result.error_db[0]) < 0.1
 
 
+def test_a_configuration_for_no_user_is_checked_at_a_position_if_there_is_no_r(ray, twin, sim, rig):
+    model = replace(twin.truth, known=np.repeat(np.arange(9)[:, None] >= 3, 3, axis=1))
+    result = apply(model, rig, config="01101001011010", track=False)
+    assert (result.accuracy_r_db, result.stale, len(result.measured_intensity)) == (None, False, 0)
+    assert result.accuracy_t_db > 45
+
+
 def test_a_real_model_is_never_put_on_the_simulator(dmacal, saved):
     outcome = dmacal("apply", saved(info={"simulated": False}), "--users", 1, "--no-track")
     assert outcome.status == 2
