@@ -105,12 +105,13 @@ class Finder:
     def fixes(self, group: Recordings, sources: int) -> Iterator[tuple[Fix, Real]]:
         """For each recording, with its map (side, side): the share of its power that one transmitter there explains."""
         blocks = [block for k in range(len(self.networks)) if len((block := self._block(group, k)).readings)]
-        usable = [block for block in blocks if len(block.readings) > 2 * sources]
+        usable = [block for block in blocks if block.distinct > 2 * sources]
         if not usable:
-            most = max(len(block.readings) for block in blocks)
+            most = max(block.distinct for block in blocks)
             raise InputError(
-                f"Recording {group.positions[0] + 1} has {most} readings at a frequency, and finding {sources} "
-                f"transmitter{'s' * (sources > 1)} takes at least {2 * sources + 1}. Measure more configurations."
+                f"Recording {group.positions[0] + 1} has {most} different readings at a frequency, and finding "
+                f"{sources} transmitter{'s' * (sources > 1)} takes at least {2 * sources + 1}. Measure more "
+                "configurations."
             )
         coarse = [usable[index] for index in spread(len(usable), _GRID_FREQUENCIES)]
         fields = [self._grid_rows(block.frequency) @ block.waves for block in coarse]
@@ -145,7 +146,8 @@ class Finder:
     def _block(self, group: Recordings, frequency: int) -> "_Block":
         own = np.flatnonzero(group.frequency == frequency)
         waves = self._waves[frequency][group.config[own], :, group.feed[own]].T
-        return _Block(frequency, own, waves, self._sheet(frequency).strengths @ waves)
+        distinct = len(set(zip(group.config[own].tolist(), group.feed[own].tolist(), strict=True)))
+        return _Block(frequency, own, distinct, waves, self._sheet(frequency).strengths @ waves)
 
     def _unit_fields(self, frequency: int, places: Real) -> Complex:
         """(places, the sheet's sources)."""
@@ -243,6 +245,7 @@ class _Block:
 
     frequency: int
     readings: Ints
+    distinct: int  # a repeat lowers the noise, but tells no more places apart
     waves: Complex
     strengths: Complex
 

@@ -182,7 +182,7 @@ def test_noise_alone_is_called_ambiguous(sheet_model):
         (locate, {"plane_m": -1}, "above 0"),
         (locate, {"plane_m": 1, "depth_m": (1, 2)}, "Choose one"),
         (locate, {"depth_m": (2, 1)}, "nearest and the farthest"),
-        (locate, {"sources": 3}, "takes at least 7"),
+        (locate, {"sources": 3}, "has 6 different readings.*takes at least 7"),
         (locate, {"figure": "map.txt"}, "end it in .png"),
         (image, {"echo": True}, "has no R"),
         (image, {"snr_db": np.nan}, "give decibels"),
@@ -190,7 +190,7 @@ def test_noise_alone_is_called_ambiguous(sheet_model):
     ],
 )
 def test_what_cannot_be_done_is_refused(sheet_model, job, options, words):
-    data = heard(np.eye(2, 16), sheet_model, T=np.ones((2, 1, 3), complex))
+    data = heard(np.eye(2, 16)[[0, 1, 1]], sheet_model, T=np.ones((3, 1, 3), complex))
     with pytest.raises(InputError, match=words):
         job(sheet_model, data, track=False, **options)
 
