@@ -29,7 +29,11 @@ from dmacal.core.formats.touchstone.ports import Ports, choose_ports, with_t
 from dmacal.core.formats.touchstone.sparameters import Sweep, parameter, split_ports
 from dmacal.core.plans.plan import NO_POSITION
 
-_HEADERS = "config,power_dbm or config,s21_re,s21_im or, with a column for each angle, config,az=-40,az=0"
+_HEADERS = "config,power_dbm or config,s21_re,s21_im"
+_WIDE = (
+    "Name a column for each angle like az=-40 or az=-40 el=10, and one for each receiver like rx1_dbm. Give each "
+    "frequency its own row, with a column frequency_hz"
+)
 
 
 def from_log(
@@ -58,6 +62,7 @@ def from_log(
         readings = with_units(table, readings, notes)
         r, t, phase, readings = _blocks(table, readings, ports, moved, configs, cell, notes)
         require_explained({table.name(index): table.column(index) for index in spare}, configs, cell, [r, t], notes)
+        _require_one_setup(table, configs, cell, [r, t])
         columns |= describe_columns(table, found, used, {each.column: describe_reading(each) for each in readings})
         if feed.any() and (r.shape[1] > 1 or not np.isnan(r).all()):
             raise InputError(
@@ -104,9 +109,30 @@ def from_log(
         return with_t(data, whole_t, places, ports.polarisation, notes)
 
 
+def _require_one_setup(table: Table, configs: Ints, cell: Ints, blocks: list[Complex]) -> None:
+    """A comment or a second header may be all that says that the probe was moved."""
+    part = np.cumsum(np.diff(table.lines, prepend=table.lines[0]) > 1)
+    if part[-1]:
+        try:
+            require_explained({"batch": list(map(str, part))}, configs, cell, blocks, [])
+        except InputError:
+            raise InputError(
+                f"it is in {part[-1] + 1} parts, the second from line {table.lines[part.searchsorted(1)]} on, and their "
+                "readings disagree. Add a column position that tells them apart or, for true repeats, "
+                "remove the lines between them."
+            ) from None
+
+
 def _no_reading(table: Table, found: Mapping[str, int]) -> InputError:
     others = [index for index in range(len(table.rows[0])) if index not in found.values()]
     likely = [column for column in numeric_columns(table, others) if count(table.column(column)) > 2]
+    if len(likely) > 1 == len({re.sub(r"[-+\d.]", "", table.name(column)) for column in likely}) and table.columns:
+        cause = f"its columns {table.name(likely[0])!r} to {table.name(likely[-1])!r} do not say what they hold"
+        receivers = {f"rx{number}_dbm": table.name(column) for number, column in enumerate(likely, 1)}
+        return NeedsOptions(
+            f"{cause}. {_WIDE}.",
+            {} if "hz" in table.columns[likely[0]] else {"If each is a position, in dB": {"names": receivers}},
+        )
     choices = reading_choices(table, likely[-3:])
     if not table.columns and len(others) == 2:
         choices = reading_choices(table, [column for column in likely if column], config=table.name(0))
@@ -122,18 +148,14 @@ def _angles(table: Table, readings: list[Reading], places: Places, notes: list[s
     """Each position's azimuth and elevation, where each has a column. The rows may give one of the two."""
     named = [dict(each.angles) for each in sorted({r.channel for r in readings if isinstance(r.channel, Direction)})]
     axes = {axis for angles in named for axis in angles}
-    remedy = "Name such columns like az=-40 or az=-40 el=10"
     marked = any(re.search("deg|°|^[-−]", table.columns[reading.column]) for reading in readings)
     if axes == {""} and not marked:
-        raise InputError(
-            f"its columns {table.name(readings[0].column)}, ... are named by numbers alone. {remedy} if each is an "
-            "angle, or rx1_dbm, rx2_dbm, ... For frequencies, give each its own row, with a column frequency_hz."
-        )
+        raise InputError(f"its columns {table.name(readings[0].column)}, ... are named by numbers alone. {_WIDE}.")
     of_rows = np.zeros((1, 2)) if places.angles_deg is None else places.angles_deg
     own = np.array([[angles.get(axis, 0) for axis in ("azimuth", "elevation")] for angles in named], dtype=float)
     if axes <= {"azimuth", "elevation"} and len(of_rows) == places.count and not (own.any(0) & of_rows.any(0)).any():
         return np.asarray(of_rows[:, None] + own).reshape(-1, 2)
-    notes.append(f"Each angle is a position, but the angles were not kept. {remedy}.")
+    notes.append("No angles were kept: that needs names such as az=-40 el=10.")
     return None
 
 
@@ -163,7 +185,11 @@ def _blocks(
         parameters = [channel for channel in parameters if channel not in scalar]
     kinds = {_kind(channel) for channel in read}
     if len(read) > 1 and (len(kinds) > 1 or None in kinds):
-        own = [",".join(table.name(reading.column) for reading in channels[channel]) for channel in read]
+        kind = {channel: _kind(channel) or channel for channel in read}  # numbered receivers stay or go together
+        own = [
+            ",".join(table.name(reading.column) for reading in readings if kind.get(reading.channel) == each)
+            for each in dict.fromkeys(kind.values())
+        ]
         numbered = {
             f"rx{number}_{PART_NAMES.get(reading.part, reading.part)}": table.name(reading.column)
             for number, channel in enumerate(read, 1)
@@ -173,7 +199,7 @@ def _blocks(
             f"several columns could be the reading: {'; '.join(names[channel] for channel in read)}. Keep one, or "
             "number the receivers, as in rx1_dbm,rx2_dbm.",
             {"If each is a receiver": {"names": numbered}}
-            | {f"If only {kept} is": {"names": {"unused": ",".join(o for o in own if o != kept)}} for kept in own[:3]},
+            | {f"To use only {kept}": {"names": {"unused": ",".join(o for o in own if o != kept)}} for kept in own[:3]},
         )
     readings = [reading for reading in readings if reading.channel in read]
     phases = {phase for channel, (_, phase) in read.items() if channel not in parameters or channel[0] != channel[1]}

@@ -96,8 +96,16 @@ def read_source(source: Source, more: Sequence[str], progress: Progress = no_pro
 
 def read_log(path: Path, notes: list[str]) -> Measurements:
     """A log that is given as DATA, and so without options."""
-    with _commands_for(Source(path), ["--out", str(path.with_suffix(""))]):
-        return from_log(read_table(path), str(path), Notation(), Ports(), notes, {})
+    columns: dict[str, str] = {}
+    try:
+        with _commands_for(Source(path), ["--out", str(path.with_suffix(""))]):
+            data = from_log(read_table(path), str(path), Notation(), Ports(), notes, columns)
+    except InputError as error:
+        hint = " These are options of `dmacal import`." * ("--" in str(error) and "dmacal import" not in str(error))
+        raise InputError(f"{error}{hint}") from None
+    if unused := [repr(name) for name, meaning in columns.items() if meaning.endswith("not used")]:
+        notes.append(f"These columns were not used: {', '.join(unused)}.")
+    return data
 
 
 @contextmanager

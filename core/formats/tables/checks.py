@@ -155,6 +155,14 @@ def _sample(blocks: Sequence[Complex], cell: Ints) -> Complex:
     return np.hstack(parts)
 
 
+def _meanings(names: list[str]) -> dict[str, dict[str, dict[str, str]]]:
+    """What columns that matter may be. Each choice keeps their rows apart."""
+    choices = {"If each value is a position of the probe": {"names": {"place": ",".join(names)}}}
+    if len(names) == 1 and (unit := re.search("[kmg]?hz", names[0].lower())):
+        return {"If it is the frequency": {"names": {f"frequency_{unit[0]}": names[0]}}} | choices
+    return choices
+
+
 def require_explained(
     unused: Mapping[str, Sequence[str]], configs: Ints, cell: Ints, blocks: Sequence[Complex], notes: list[str]
 ) -> None:
@@ -188,23 +196,20 @@ def require_explained(
         cause = f"{cause} {' and '.join(map(repr, names))}. Leaving that out would merge different measurements."
         if any(count(varying[name]) > count(levels[name]) for name in names):
             raise InputError(f"{cause} Round it to the values that were set, so that each can be a position.")
-        raise NeedsOptions(
-            f"{cause} Declare it unused only if those rows are true repeats.",
-            {"If each value is a position of the probe": {"names": {"place": ",".join(names)}}},
-        )
+        raise NeedsOptions(f"{cause} Declare it unused only if those rows are true repeats.", _meanings(names))
     within, freedom = variance_within(values, repeat)
     for name, cells in varying.items():
         of_config = count(config, cells) == count(config) < count(repeat)  # the same wherever the probe was
         if _PLACE.search(name.lower()) and not of_config:
-            choices = {"If each value is a position of the probe": {"place": name}}
+            choices = _meanings([name])
             if re.search("deg|°|ang|phas", name.lower()) and count(repeat, cells) == count(repeat):
-                choices["If it is the reading's phase, in degrees"] = {"phase_deg": name}
+                choices["If it is the reading's phase, in degrees"] = {"names": {"phase_deg": name}}
             if count(repeat, cells) > count(repeat) and within <= _ALIKE**2 * total:
-                choices["Repeats agree whatever its value. If it does not matter"] = {"unused": name}
+                choices["Repeats agree whatever its value. If it does not matter"] = {"names": {"unused": name}}
             raise NeedsOptions(
                 f"the column {name!r} changes from row to row, and may say where or how each was measured. "
                 "Declare it unused only if the readings do not depend on it.",
-                {condition: {"names": names} for condition, names in choices.items()},
+                choices,
             )
     if freedom >= 5 and within > _UNRELATED * total and config.any():
         notes.append("Repeats differ about as much as configurations do. Check that all were measured in one way.")

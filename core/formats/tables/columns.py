@@ -218,7 +218,13 @@ def _states(table: Table, used: list[int], notation: Notation, notes: list[str])
             _refuse_counter(table, used)
         as_written = used == list(range(len(table.rows[0])))
         cells = table.rows if as_written else [[row[index] for index in used] for row in table.rows]
-        return number_states(cells, rows, notation, notes)
+        try:
+            return number_states(cells, rows, notation, notes)
+        except NeedsOptions as error:
+            if table.columns and all(_is_pattern(table, index, least=3) for index in used):
+                panels = {"names": {"config": ",".join(map(table.name, used))}}
+                error.choices = {"If each column holds several elements' bits": panels, **error.choices}
+            raise
     each, parts = notation.elements, []
     if len(used) > 1:
         notes.append(f"The elements are those of {', then '.join(repr(table.name(index)) for index in used)}.")
@@ -273,7 +279,7 @@ def describe_columns(
     for number, index in enumerate(used, 1):
         part = "configuration, part" if _is_pattern(table, index, least=3) else "element"
         meant[index] = "configuration" if len(used) == 1 else f"{part} {number}"
-    return {table.name(i): read.get(i) or meant.get(i, "not used") for i in range(len(table.rows[0]))}
+    return {table.name(i, ","): read.get(i) or meant.get(i, "not used") for i in range(len(table.rows[0]))}
 
 
 def _states_in(table: Table, column: int) -> bool:

@@ -105,9 +105,10 @@ def _from_digits(cells: list[str], rows: RowNames, notation: Notation) -> NDArra
                 f"{rows[row]} has the configuration {cell[:40]!r}. Write a bit string such as 0010, hex such as 0x2F, "
                 "or one column for each element."
             )
-    numbers = all(re.fullmatch(r"0|[1-9]\d*", cell) for cell in cells) and not set("".join(cells)) <= set("01")
+    numbers = all(cell.isdecimal() for cell in cells) and not set("".join(cells)) <= set("01")
     if numbers and not notation.states and notation.elements != len(cells[0]):
-        largest, several = max(cells, key=lambda cell: (len(cell), cell)), len(set(map(len, cells))) > 1
+        largest = max(cells, key=lambda cell: (len(cell), cell))
+        several = len(set(map(len, cells))) > 1 and not any(re.match(r"0\d", cell) for cell in cells)
         if several or len(largest) == 1 or (len(largest) < 5 and int(largest) - int(min(cells)) < len(set(cells))):
             raise InputError(
                 f"its configurations are numbers up to {largest[:40]}, not states. If they number the patterns of a "
@@ -216,11 +217,8 @@ def number_states(values: NDArray[Any] | list[list[str]], rows: RowNames, notati
         found = _shown(keys[inverse[row, element]])
         listed = [_shown(key) for key in sorted(set(keys) - {""}, key=lambda key: (isinstance(key, str), key))]
         # A value that few cells have is a slip, not a state.
-        usual = (
-            "" not in keys
-            and 1 < len(listed) <= 256
-            and np.bincount(inverse.ravel()).min() * 20 * len(keys) > inverse.size
-        )
+        fewest = np.bincount(inverse.ravel()).min()
+        usual = "" not in keys and len(listed) > 1 and fewest > max(inverse.size / len(keys) / 20, len(keys) > 2)
         orders = [listed, listed[::-1]] if len(listed) == 2 and isinstance(keys[0], str) else [listed]
         raise NeedsOptions(
             f"{rows[row]} has {f'the state {found}' if found else 'no state'} for element {element + 1}, among the "

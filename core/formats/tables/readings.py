@@ -40,6 +40,7 @@ _DIRECTION = re.compile(
     rf"(?<![a-z])(az(?:imuth)?|el(?:ev(?:ation)?)?|theta|phi|angle)[ _]?[=:]?[ _]?{_DEGREES}"
     rf"|(?<![\w.])()(?=[-+−\d.,]+(?: ?deg|°|$)){_DEGREES}"
 )
+_NUMBER = re.compile(r"[-+−]?\d+(?:\.\d+)?")
 _COMPLEX = re.compile(r"\(?[-+\d.,e ]*\d *[ij]\)?", re.IGNORECASE)
 PART_NAMES = {"db": "dbm", "watt": "mw", "mag": "linear", "size": "magnitude", "complex": "value"}
 ANGLES = ("deg", "rad", "phase")
@@ -108,10 +109,22 @@ def _direction(name: str) -> tuple[Channel, str | None] | None:
     return (Direction(tuple(sorted(angles, reverse=True))), rest[1] or "level") if rest[0] in ("", (2, 1)) else None
 
 
+def _as_angle(name: str) -> str:
+    words = [word for word in words_in(name) if word in _OTHER.split() or _PART_OF.get(word, "deg") != "deg"]
+    return " ".join([*(f"angle={number}" for number in _NUMBER.findall(name)), *words])
+
+
 def find_readings(table: Table, taken: Collection[int]) -> list[Reading]:
     """The columns that may hold powers or complex values, in groups by channel."""
     named = {column: name for column, name in enumerate(table.columns) if column not in taken}
-    directions = {column: found for column, name in named.items() if (found := _direction(name))}
+    # Names that differ in a number, of which one is negative or follows =, as pan_-30 and pan_0 do.
+    signed = {_NUMBER.sub("#", name) for name in named.values() if re.search(r"[_ @][-−]\d|= ?\d|=[-−]", name)}
+    signed = {stem for stem in signed if "hz" not in stem}
+    directions = {
+        column: found
+        for column, name in named.items()
+        if (found := _direction(name) or (_NUMBER.sub("#", name) in signed and _direction(_as_angle(name))))
+    }
     if len(set(directions.values())) > 1:
         others = _readings(
             table, {column: read_name(name) for column, name in named.items() if column not in directions}
@@ -119,7 +132,7 @@ def find_readings(table: Table, taken: Collection[int]) -> list[Reading]:
         if not any(isinstance(r.channel, tuple) or str(r.channel).isdigit() for r in others):  # mag1 with angle1
             measured = {column: found for column, found in directions.items() if not _is_switch(table, column)}
             if len(measured) > 1:
-                return _readings(table, dict(measured))
+                return _readings(table, dict(measured)) + [r for r in others if len(set(table.column(r.column))) > 1]
     return _readings(table, {column: read_name(name) for column, name in named.items()})
 
 
@@ -179,6 +192,8 @@ def describe_reading(reading: Reading) -> str:
     channel = reading.channel
     if isinstance(channel, tuple):
         channel = f"S({channel[0]},{channel[1]})"
-    elif str(channel).isdigit() and isinstance(channel, str):
+    elif isinstance(channel, Direction):
+        channel = f"probe at {str(channel).replace('angle ', '')}"
+    elif channel.isdigit():
         channel = f"receiver {channel}"
     return f"{channel or 'reading'}: {what.get(reading.part, 'not used')}"

@@ -53,10 +53,10 @@ class Table:
     header: tuple[str, ...] = ()  # the names as written, whatever `--name` has made of them
     given: frozenset[int] = frozenset()  # the columns that `--name` has named
 
-    def name(self, index: int) -> str:
-        """As messages and `--name` call a column."""
+    def name(self, index: int, comma: str = " ") -> str:
+        """As messages and `--name` call a column. In a list of names, a comma would part it."""
         names = self.header or self.columns
-        name = " ".join(names[index].replace(",", " ").split()) if names else ""
+        name = " ".join(names[index].replace(",", comma).split()) if names else ""
         return name if name and names.count(names[index]) == 1 else f"column {index + 1}"
 
     def column(self, index: int) -> list[str]:

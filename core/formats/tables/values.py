@@ -10,7 +10,7 @@ import numpy as np
 from dmacal.core.base.arrays import Complex, Ints, Real
 from dmacal.core.base.errors import InputError, NeedsOptions
 from dmacal.core.formats.tables.checks import contradiction, is_setting, like_radians, never_changes, variance_within
-from dmacal.core.formats.tables.readings import ANGLES, SIZES, Reading, is_plain
+from dmacal.core.formats.tables.readings import ANGLES, PART_NAMES, SIZES, Reading, is_plain
 from dmacal.core.formats.tables.sniff import Table
 from dmacal.core.formats.tables.text import EMPTY, number_in, require_measured
 
@@ -99,24 +99,24 @@ def require_best_reading(
     for column, rival in numeric_columns(table, spare).items():
         like_db, variance = _like_db(table.name(column), rival), variance_within(rival[:, None], cell)[0]
         flat = own < _FLAT_DB**2 and variance > 25 * own
-        unknown = not is_plain(reading.channel) and "db" in table.columns[column] and variance > 2 * own
+        unknown = not is_plain(reading.channel) and (flat or ("db" in table.columns[column] and variance > 2 * own))
         if (
             variance
-            and (steady or (like_db and (flat or unknown or was_set)))
+            and (steady or ((like_db and (flat or was_set)) or unknown))
             and not is_setting(table.column(column), repeat)
         ):
             rivals[column] = like_db
     name = table.name(reading.column)
     if steady or (rivals and reading.column not in table.given):
         likely = [column for column in rivals if rivals[column]] or list(rivals)
-        others = " and ".join(repr(table.name(column)) for column in likely)
+        others = " or ".join(repr(table.name(column)) for column in likely)
         cause = (
             f"{name!r} never changes"
             if steady
             else f"{name!r} is named like the reading, but varies little or in steps"
         )
         cause += f", whereas {others} changes with the configuration" * bool(likely)
-        choices = reading_choices(table, likely, unused=name)
+        choices = reading_choices(table, likely, **{"place" if was_set else "unused": name})
         if not steady:
             unit = reading.part if reading.part in UNITS else "db" if in_db else "mag"
             choices[f"If {name!r} is the reading"] = {"names": {_name_for(reading, unit): name}}
@@ -179,6 +179,12 @@ def channel_values(table: Table, readings: list[Reading]) -> tuple[Complex, bool
                     f"{cause}, but {UNITS[part][0]} is never negative.", _renamings(table, [parts[part]], "db")
                 )
             raise InputError(f"{cause}, which no instrument measures. Leave the cell empty where there was no reading.")
+    for part, reading in parts.items():
+        if reading.column not in table.given and (likelier := _likelier_units(part, values[part])):
+            cause = f"the values in {names[part]!r} run from {np.nanmin(values[part]):g} to {np.nanmax(values[part]):g}"
+            swapped = part == "db" and "deg" in likelier  # which takes two new names
+            choices = _renamings(table, [reading], *() if swapped else likelier, part)
+            raise NeedsOptions(f"{cause}, which is unlikely {UNITS[part][0]}. Correct its name.", choices)
     if ("re" in values) != ("im" in values) and not values.keys() & {"db", "watt", "mag"}:
         raise InputError(f"{names.get('re') or names['im']!r} lacks its other part. Give both, as s21_re and s21_im.")
     found, phase = joined(values)
@@ -190,12 +196,24 @@ def channel_values(table: Table, readings: list[Reading]) -> tuple[Complex, bool
     return found, phase
 
 
+def _likelier_units(part: str, values: Real) -> tuple[str, ...]:
+    """The units that a column's range suggests in place of the one that it names."""
+    seen = values[~np.isnan(values)]
+    if len(seen) < 8:
+        return ()
+    if part in ("rad", "db") and -180 <= seen.min() < seen.max() - 200 and 90 < seen.max() <= 360:
+        return ("deg",)
+    return ("watt", "mag") if part == "db" and 0 < 2 * seen.min() < seen.max() < 1 else ()
+
+
 def _rivals(table: Table, *readings: Reading) -> InputError:
     first, second = (table.name(reading.column) for reading in readings)
-    return NeedsOptions(
-        f"both {first!r} and {second!r} could be the reading. If they are receivers, name them rx1_dbm and rx2_dbm.",
-        {f"If only {kept!r} is": {"names": {"unused": other}} for kept, other in ((first, second), (second, first))},
-    )
+    choices = {}
+    if isinstance(readings[0].channel, str):  # two columns of one parameter or angle can only be told apart by name
+        names = {f"rx{i}_{PART_NAMES.get(r.part, r.part)}": table.name(r.column) for i, r in enumerate(readings, 1)}
+        choices = {"If each is a receiver": {"names": names}}
+        choices |= {f"If only {a!r} is": {"names": {"unused": b}} for a, b in ((first, second), (second, first))}
+    return NeedsOptions(f"both {first!r} and {second!r} could be the reading. Name them apart, or keep one.", choices)
 
 
 def _rise_together(first: Real, second: Real) -> bool:

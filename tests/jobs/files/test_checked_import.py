@@ -216,8 +216,13 @@ def test_a_second_panel_is_never_dropped(dmacal, text):
         (scan("config,pos,s21_db,s21_deg", (1, 2, 3), DB, np.angle(T)), "radians"),
         (lines("config,1,2,3", BITS, *DB.T), "numbers alone"),
         (lines("config,s21_db_5.1ghz,s21_db_5.2ghz,s21_db_5.3ghz", BITS, *DB.T), "each frequency its own row"),
+        (lines("config,5.1 GHz,5.2 GHz,5.3 GHz", BITS, *DB.T), "its own row, with a column frequency_hz.$"),
+        (lines("Pattern,dbm", (f"{i:03d}" for i in range(12)), DB[:, 0]), "patterns of a codebook"),
+        (lines("config,power_dbm", BITS, abs(T[:, 0]) ** 2), "unlikely in dB"),
+        (lines("config,s21_db,s21_rad", BITS, DB[:, 0], DEGREES[:, 0]), "unlikely in radians"),
+        (lines("config,dbm", BITS, DB[:, 0]) + lines("# moved", BITS, DB[:, 1]), "2 parts, the second from line 15"),
     ],
-    ids=range(10),
+    ids=range(15),
 )
 def test_a_refusal_names_the_true_cause(text, cause):
     with pytest.raises(InputError, match=cause):
@@ -231,6 +236,8 @@ def test_a_refusal_names_the_true_cause(text, cause):
         ("rssi_az25,rssi_az0,rssi_az-25", True),
         ("25°,0°,-25°", False),
         ("25,0,-25", False),
+        ("pan=25,pan=0,pan=-25", False),
+        ("power_25,power_0,power_-25", False),
         ("theta=25 (dB),theta=0 (dB),theta=-25 (dB)", False),
     ],
 )
@@ -250,6 +257,29 @@ def test_columns_of_angles_are_kept_with_their_range():
 def test_an_angle_that_goes_with_the_configuration_may_be_where_it_aims(dmacal):
     log = saved(lines("config,azimuth_deg,rssi", BITS, range(-55, 65, 10), DB[:, 0]))
     assert after_asking(dmacal, log, "'azimuth_deg' changes")[0].angles_deg[:2].tolist() == [[-55, 0], [-45, 0]]
+
+
+def test_a_remedy_keeps_every_column(dmacal):
+    data, message = after_asking(dmacal, saved(lines("config,out1,out2,out3", BITS, *DB.T)), "do not say what")
+    np.testing.assert_allclose(data.t.reshape(12, 3), abs(T))
+    assert len(commands(message)) == 1
+
+
+def test_a_summary_beside_a_column_for_each_angle_is_asked_about(dmacal):
+    saved(lines("config,az=-25,az=0,az=25,mean_dbm", BITS, *DB.T, DB.mean(axis=1)))
+    offered = commands(dmacal("import", "log.csv", "--dry-run").err)
+    assert [words[-1] for words in offered[1:]] == ["unused=mean_dbm", "unused=az=-25,az=0,az=25"]
+    assert dmacal(*offered[1], "--json").json["positions"] == 3
+
+
+def test_columns_of_hex_under_other_names_may_be_panels(dmacal):
+    log = saved(lines("left,right,dbm", *halves("0x{:02X}"), DB[:, 0]))
+    assert_one_position(after_asking(dmacal, log, "several elements' bits")[0])
+
+
+def test_a_column_in_hertz_may_be_the_frequency(dmacal):
+    data = after_asking(dmacal, saved(scan("config,band_mhz,dbm", (2400, 2450, 2500), DB)), "'band_mhz'")[0]
+    assert (data.frequency_hz.tolist(), data.positions) == ([2.4e9, 2.45e9, 2.5e9], 1)
 
 
 def test_a_field_solvers_names():
