@@ -11,8 +11,9 @@ from dmacal.core.base.errors import InputError, NeedsOptions, in_file
 from dmacal.core.base.memory import require_memory
 from dmacal.core.data.measurements import Measurements, distinct
 from dmacal.core.formats.tables.checks import count, groups, never_changes, require_explained
-from dmacal.core.formats.tables.columns import configs_in_table, describe_columns, find_columns, require_all_elements
+from dmacal.core.formats.tables.columns import describe_columns, find_columns
 from dmacal.core.formats.tables.conditions import Places, read_places, read_roles, read_times, without_steering
+from dmacal.core.formats.tables.elements import configs_in_table, require_all_elements
 from dmacal.core.formats.tables.notation import Notation
 from dmacal.core.formats.tables.readings import PART_NAMES, Channel, Direction, Reading, describe_reading, find_readings
 from dmacal.core.formats.tables.sniff import Table
@@ -117,9 +118,9 @@ def _require_one_setup(table: Table, configs: Ints, cell: Ints, blocks: list[Com
             require_explained({"batch": list(map(str, part))}, configs, cell, blocks, [])
         except InputError:
             raise InputError(
-                f"it is in {part[-1] + 1} parts, the second from line {table.lines[part.searchsorted(1)]} on, and their "
-                "readings disagree. Add a column position that tells them apart or, for true repeats, "
-                "remove the lines between them."
+                f"it is in {part[-1] + 1} parts, the second from line {table.lines[part.searchsorted(1)]} on, and "
+                "their readings disagree. Add a column position that tells them apart or, for true repeats, remove "
+                "the lines between them."
             ) from None
 
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from dmacal.core.base.arrays import Ints
 from dmacal.core.base.errors import InputError, NeedsOptions
 from dmacal.core.base.memory import require_memory
-from dmacal.core.formats.tables.sniff import SWITCH_WORDS
+from dmacal.core.formats.tables.header import SWITCH_WORDS
 from dmacal.core.formats.tables.text import to_number
 
 _AS_TEXT = "Write the table again from its source, and format the column as text before a spreadsheet opens it"

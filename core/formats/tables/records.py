@@ -5,12 +5,13 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
+from itertools import islice
 from pathlib import Path
 from typing import Any, TypeVar
 
 from dmacal.core.base.errors import InputError, NeedsOptions, in_file
 from dmacal.core.base.files import PathLike, read_bytes
-from dmacal.core.formats.tables.text import MOST_BYTES, MOST_CELLS, read_text
+from dmacal.core.formats.tables.text import MOST_BYTES, MOST_CELLS, read_text, to_number
 
 Row = tuple[int, list[str]]  # the line's number, and its cells
 Part = TypeVar("Part")
@@ -43,11 +44,18 @@ def workbook_rows(path: PathLike, sheet: str | None) -> list[Row]:
             warnings.simplefilter("ignore")  # about styles and extensions
             sheets = load_workbook(file, read_only=True, data_only=True, keep_links=False).worksheets
             filled = {each.title: each for each in sheets if next(_sheet_rows(each), None)}
-            return list(_sheet_rows(_chosen(filled, sheet, "sheet")))
+            tables = {title: each for title, each in filled.items() if title == sheet or _has_numbers(each)}
+            return list(_sheet_rows(_chosen(tables or filled, sheet, "sheet")))
     except InputError:
         raise
     except Exception as error:  # the ZIP and XML parsers raise a dozen kinds
         raise InputError(f"{path} is truncated, damaged or not a workbook ({error}). Copy or save it again.") from None
+
+
+def _has_numbers(sheet: Any) -> bool:
+    """Whether a sheet could hold readings, as one of remarks or with a date alone cannot."""
+    rows = (cells for _, cells in _sheet_rows(sheet) if any(to_number(cell) is not None for cell in cells))
+    return len(list(islice(rows, 2))) == 2
 
 
 def _sheet_rows(sheet: Any) -> Iterator[Row]:

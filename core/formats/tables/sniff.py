@@ -2,10 +2,9 @@
 
 import csv
 import re
-from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice, takewhile, zip_longest
+from itertools import islice, takewhile
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +13,7 @@ from dmacal.core.base.arrays import Real
 from dmacal.core.base.errors import InputError
 from dmacal.core.base.files import PathLike
 from dmacal.core.formats.tables.decimals import decimal_marks, ungrouped
+from dmacal.core.formats.tables.header import COMMAND, LOOK_AHEAD, UNIT, find_header, is_value, names_columns
 from dmacal.core.formats.tables.records import Row, json_rows, workbook_rows
 from dmacal.core.formats.tables.text import (
     EMPTY,
@@ -26,20 +26,12 @@ from dmacal.core.formats.tables.text import (
     to_number,
 )
 
-SWITCH_WORDS = {"false": 0, "true": 1, "off": 0, "on": 1, "no": 0, "yes": 1}
-SWEEP_FILE = re.compile(r".*\.(s\d+p|ts|csv)", re.IGNORECASE)
-_HEX = re.compile(r"[0-9a-f]+", re.IGNORECASE)
 # Not a column named #, nor a spreadsheet's #N/A or #REF!, which stands where data was.
 _COMMENT = re.compile(r'"?[#!%](?![,;\t"]|N/A|[A-Z/0]+[!?])')
-_COMMAND = re.compile(r'"?[#!]0x[0-9a-f]', re.IGNORECASE)  # as a surface's controller takes and echoes a pattern
-_MARKED_HEX = re.compile(r"\$[0-9a-f]+|[0-9a-f]{2,}h|[0-9a-f]{2}(:[0-9a-f]{2})+", re.IGNORECASE)
-_HEX_GROUPS = re.compile(r"[0-9a-f]+([ :_][0-9a-f]+)+", re.IGNORECASE)
 _SUMMARY = re.compile(r"((grand|sub) ?)?totals?|sum(me)?|gesamt|mean|average|avg|median|count|std(ev)?", re.IGNORECASE)
-_UNIT = re.compile(r"[(\[]?(db[a-z]*|[munµ]?w|deg|°|rad|[kmg]?hz|[cmuµ]?m|s|-|)[)\]]?", re.IGNORECASE)
 _RULE = re.compile(r"[-=+|:_ \t]*[-=_]{3}[-=+|:_ \t]*")
 _OFTEN_EMPTY = re.compile(r"|notes?|comments?|remarks?|role|position")  # so that rows may end before it
 _BLANKS = " \t\u00a0\u202f\u200b\u3000"
-_LOOK_AHEAD = 200  # rows that decide the delimiter and the header
 _MARKS_AHEAD = 5000  # rows that decide the decimal mark
 
 
@@ -69,7 +61,7 @@ class Table:
         """
         name, cells = self.columns[index] if self.columns else "position", self.column(index)
         unit = re.search(r"[a-z°]+(?=\W*$)", name)
-        suffix = unit[0] if unit and _UNIT.fullmatch(unit[0]) else ""
+        suffix = unit[0] if unit and UNIT.fullmatch(unit[0]) else ""
         bare = {cell: cell.lower().removesuffix(suffix).strip() for cell in set(cells) if cell.lower() not in EMPTY}
         plain = ungrouped(bare.values(), lambda: self._decimal_marks, small=small or suffix == "ghz")
         read = {cell: to_number(plain[text] or "") for cell, text in bare.items()}
@@ -98,7 +90,7 @@ def read_table(path: PathLike, most_rows: int = MOST_ROWS, part: str | None = No
         header, rows = json_rows(path, part)
     elif Path(path).suffix.lower() in WORKBOOK_SUFFIXES:
         rows = workbook_rows(path, part)
-        header, rows = _header([row for row in rows if _COMMAND.match(row[1][0]) or not _is_comment(row[1])])
+        header, rows = find_header([row for row in rows if COMMAND.match(row[1][0]) or not _is_comment(row[1])])
     else:
         header, rows = _text_rows(path, most_rows)
     columns = [name.lower() for name in header]
@@ -119,7 +111,7 @@ def _is_comment(cells: list[str]) -> bool:
 def _text_rows(path: PathLike, most_rows: int) -> tuple[list[str], list[Row]]:
     text = read_text(path)
     count = text.count("\n") - text.count("\n\n")  # near enough, and before any row costs time
-    if count > most_rows + _LOOK_AHEAD or max(map(text.count, ",;\t ")) > MOST_CELLS:
+    if count > most_rows + LOOK_AHEAD or max(map(text.count, ",;\t ")) > MOST_CELLS:
         raise InputError(
             f"{path} is too large, with {count:,} lines: this table may have {most_rows:,} rows and {MOST_CELLS:,} "
             "cells. Split it, or save arrays in an .npz."
@@ -130,11 +122,11 @@ def _text_rows(path: PathLike, most_rows: int) -> tuple[list[str], list[Row]]:
         lines[0] = ""
     comments = {number: line for number, line in enumerate(lines, 1) if _COMMENT.match(line)}
     if not re.search(r'^[ "]*0x', text, re.IGNORECASE | re.MULTILINE):  # else they are rows that were commented out
-        comments = {number: line for number, line in comments.items() if not _COMMAND.match(line)}
+        comments = {number: line for number, line in comments.items() if not COMMAND.match(line)}
     lines = ["" if number in comments or _RULE.fullmatch(line) else line for number, line in enumerate(lines, 1)]
     try:
         delimiter = stated[1] if stated else _delimiter(lines)
-        header, rows = _header(_split(lines, delimiter))
+        header, rows = find_header(_split(lines, delimiter))
         if rows and not header:
             header = _commented_header(comments, delimiter, rows)
     except csv.Error as error:
@@ -176,7 +168,7 @@ def _with_units_joined(words: list[str]) -> list[str]:
     """Time (s) is one name, though spaces part the columns."""
     cells = words[:1]
     for word in words[1:]:
-        if re.fullmatch(r"[(\[][^\d\W]*[°%]?\w?[)\]]", word) and not _is_value(word) and not _is_value(cells[-1]):
+        if re.fullmatch(r"[(\[][^\d\W]*[°%]?\w?[)\]]", word) and not is_value(word) and not is_value(cells[-1]):
             cells[-1] += f" {word}"
         else:
             cells.append(word)
@@ -193,105 +185,12 @@ def _clean(cell: str) -> str:
 
 def _delimiter(lines: list[str]) -> str:
     """The first delimiter that most lines have. Commas come late, since they may be decimal commas."""
-    filled = islice((line for line in lines if line.strip(_BLANKS + ",;")), _LOOK_AHEAD)
+    filled = islice((line for line in lines if line.strip(_BLANKS + ",;")), LOOK_AHEAD)
     bare = [re.sub(r'"[^"]*"', "q", line).strip() for line in filled]
     for delimiter in "\t;,| ":
         if 2 * sum(delimiter in line for line in bare) > len(bare):
             return delimiter
     return next((delimiter for delimiter in "\t;," if bare and delimiter in bare[-1]), "\t")
-
-
-def _is_value(cell: str) -> bool:
-    return bool(
-        re.match(r"[-+−\[(]*\.?\d", cell)
-        or _COMMAND.match(cell)
-        or _MARKED_HEX.fullmatch(cell)
-        or cell.lower() in SWITCH_WORDS
-        or to_number(cell) is not None
-        or SWEEP_FILE.fullmatch(cell)
-    )
-
-
-def _names_columns(cells: list[str], below: list[Row]) -> bool:
-    """Whether a row is words: some cell is a name that stands over values, or no cell could be a value."""
-    if any(SWEEP_FILE.fullmatch(cell) for cell in cells[1:]) or (len(cells) > 1 and SWEEP_FILE.fullmatch(cells[0])):
-        return False
-    numbers = [to_number(cell) for cell in cells if _plain([cell])]
-    counting = len(numbers) > 1 and numbers in ([*range(len(numbers))], [*range(1, len(numbers) + 1)])
-    # Over a column for each angle, as in config,-40,0,40
-    steps = set(np.diff(np.array(numbers, dtype=float)).round(6)) if 2 < len(numbers) < len(cells) else set()
-    if 2 * len(numbers) >= len(cells) and not counting and not (len(steps) == 1 and steps != {0}):
-        return False  # data with a stray word in it
-    if not below and len(cells) > 1:
-        return not any(map(_is_value, cells))
-    for index, cell in enumerate(cells):
-        under = [row[index] for _, row in below if index < len(row) and row[index].strip("-")]
-        if not cell or _is_value(cell):
-            continue
-        if _HEX.fullmatch(cell):  # "e1" over 0 and 1 is a name; over 3f and 07 it is a number
-            if under and all(len(other) != len(cell) or other[0] in "+-−" for other in under) and _plain(under):
-                return True
-        elif 2 * sum(bool(_is_value(other) or _HEX.fullmatch(other)) for other in under) > len(under):
-            return True
-    return not any(_is_value(cell) or _HEX.fullmatch(cell) for cell in cells)
-
-
-def _plain(cells: list[str]) -> bool:
-    return all(to_number(cell) is not None or cell.lower() in SWITCH_WORDS for cell in cells)
-
-
-def _filled(cells: list[str]) -> int:
-    return sum(map(bool, cells))
-
-
-def _preamble(first: list[Row], last: list[Row]) -> int:
-    """How many rows of settings stand above the header. None of them has values where the table's rows have theirs."""
-
-    def shape(cells: list[str]) -> tuple[bool, ...]:
-        return tuple(
-            bool(_is_value(cell) or _HEX.fullmatch(cell) or _HEX_GROUPS.fullmatch(cell)) for cell in cells if cell
-        )
-
-    usual = Counter(shape(cells) for _, cells in reversed(last[-20:])).most_common(1)[0][0]
-    above = [cells for _, cells in takewhile(lambda row: shape(row[1]) != usual, first)]
-    names = [
-        cells
-        for cells in above
-        if _filled(cells) >= len(usual) > 1 and not any(map(_is_value, cells)) and not all(map(_UNIT.fullmatch, cells))
-    ]
-    return above.index(names[-1]) if len(above) < len(first) and names and names[-1] in above[-2:] else 0
-
-
-def _header(rows: list[Row]) -> tuple[list[str], list[Row]]:
-    """The column names, and the rows under them."""
-    if not rows:
-        return [], rows
-    rows = rows[_preamble(rows[:_LOOK_AHEAD], rows[-_LOOK_AHEAD:]) :]
-    width = Counter(_filled(cells) for _, cells in reversed(rows[:_LOOK_AHEAD])).most_common(1)[0][0]
-    header, start = None, 0
-    for index, (_, cells) in enumerate(rows[:20]):
-        is_title = header is None and _filled(cells) < width and not _is_value(next(filter(None, cells)))
-        if header is not None and _filled(header) >= width and all(map(_UNIT.fullmatch, cells)):  # a row of units
-            header = [_with_unit(name, unit) for name, unit in zip_longest(header, cells, fillvalue="")]
-            start = index + 1
-        elif _names_columns(cells, rows[index + 1 : index + _LOOK_AHEAD]):
-            # Under a header, a row with values is data, even if a word has strayed into it.
-            valued = any(_is_value(cell) or _HEX_GROUPS.fullmatch(cell) for cell in cells)
-            if header is not None and _filled(header) >= width and valued:
-                break
-            if header is None or _filled(cells) >= min(width, _filled(header)):
-                header = cells
-            start = index + 1
-        elif not (is_title or (header is not None and _filled(header) < width - 1 and _filled(cells) < width - 1)):
-            break
-    if header is None or _filled(header) < width - 1 or (_filled(header) == 1 < width and len(header) == 1):
-        return [], rows[start:]
-    return header, rows[start:]
-
-
-def _with_unit(name: str, unit: str) -> str:
-    unit = unit.strip("-()[]").lower()
-    return name if not unit or unit in re.findall(r"[a-zµ°]+", name.lower())[1:] else f"{name} {unit}"
 
 
 def _commented_header(comments: dict[int, str], delimiter: str, rows: list[Row]) -> list[str]:
@@ -302,7 +201,7 @@ def _commented_header(comments: dict[int, str], delimiter: str, rows: list[Row])
             continue  # a sentence may have as many words as the table has columns
         for _, cells in _split([comments[number].lstrip("#!% ")], delimiter):
             named = all(re.fullmatch(r"\w+( ?[(\[]\w+[)\]])?", cell) for cell in cells)
-            if named and len(cells) == len(rows[0][1]) and _names_columns(cells, rows[:_LOOK_AHEAD]):
+            if named and len(cells) == len(rows[0][1]) and names_columns(cells, rows[:LOOK_AHEAD]):
                 return cells
     return []
 

@@ -9,11 +9,13 @@ from pathlib import Path
 from dmacal.core.base.arrays import Ints, Real, Text
 from dmacal.core.base.errors import InputError, in_file
 from dmacal.core.base.files import read_bytes
-from dmacal.core.formats.tables.columns import configs_in_table, describe_columns, find_columns, require_all_elements
+from dmacal.core.formats.tables.columns import describe_columns, find_columns
 from dmacal.core.formats.tables.conditions import Places, read_places, read_roles, read_times, without_steering
+from dmacal.core.formats.tables.elements import configs_in_table, require_all_elements
+from dmacal.core.formats.tables.header import SWEEP_FILE
 from dmacal.core.formats.tables.notation import Notation
 from dmacal.core.formats.tables.readings import find_readings
-from dmacal.core.formats.tables.sniff import SWEEP_FILE, Table
+from dmacal.core.formats.tables.sniff import Table
 from dmacal.core.formats.tables.text import LOG_SUFFIXES, MOST_ROWS, TABLE_SUFFIXES
 from dmacal.core.formats.touchstone.read import TOUCHSTONE_SUFFIX
 

@@ -315,10 +315,12 @@ def test_a_workbook(dmacal):
         *zip(range(12), map(hex, WORDS), DB[:, 0], strict=True),
     ]:
         book.active.append(row)
-    book.create_sheet("empty")
+    book.create_sheet("notes").append(["bring cables"])
     book.save("log.xlsx")
     assert_one_position(load_data("log.xlsx"))
-    book.create_sheet("notes").append(["bring cables"])
+    settings = book.create_sheet("settings")
+    for row in (["power", -10], ["averages", 4]):
+        settings.append(row)
     book.save("log.xlsx")
     data, message = after_asking(dmacal, "log.xlsx", "more than one sheet")
     assert commands(message) == [["import", "log.xlsx", "--out", "d", "--table", "Sheet"]]
