@@ -61,8 +61,8 @@ def _states(table: Table, used: list[int], notation: Notation, notes: list[str])
             return number_states(cells, rows, notation, notes)
         except NeedsOptions as error:
             if table.columns and all(is_pattern(table, index, least=3) for index in used):
-                panels = {"names": {"config": ",".join(map(table.name, used))}}
-                error.choices = {"If each column holds several elements' bits": panels, **error.choices}
+                together = {"names": {"config": ",".join(map(table.name, used))}}
+                error.choices = {"If each column holds several elements' bits": together, **error.choices}
             raise
     each, parts = notation.elements, []
     if len(used) > 1:
