@@ -18,8 +18,7 @@ import numpy as np
 from dmacal.core.plans.plan import make_plan
 from dmacal.core.simulate import changes
 from dmacal.core.simulate.twin import make_twin
-from dmacal.jobs import fit
-from dmacal.jobs.calibrate.compare import compare
+from dmacal.jobs import compare, fit
 
 
 def cases(truth, rng):

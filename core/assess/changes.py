@@ -30,6 +30,10 @@ _DEAD = 0.1  # the share that is left of the difference between an element's loa
 _MOST_RECEIVERS, _SAMPLED_SWEEPS = 32, 100
 
 
+class _TooFewError(InputError):
+    """Of configurations, to fit the causes."""
+
+
 @dataclass(frozen=True)
 class Change:
     """Feeds and elements count from 1. `size_db` is its effect, against the variation across configurations."""
@@ -87,7 +91,13 @@ def find_changes(network: Multiport, data: Measurements, expected_db: Real, own_
     noise to `own_db`."""
     fitted = 0 if data.has_r else 1
     of_r, of_t = variations(network, data)
-    target, variation = _responses(network, data), of_r if data.has_r else of_t
+    variation = of_r if data.has_r else of_t
+    try:
+        target = _responses(network, data)
+    except _TooFewError:  # which still suffice to show that the antenna itself is as it was
+        if Agreement(agreement_db(network, data)[fitted] or 0.0, expected_db[fitted]).stale:
+            raise
+        return _room(network, data, of_t, expected_db[1])
     altered = fit_alteration(network, target)
     squares = np.nanmean(power(target.values - altered.predict(target)), axis=(1, 2))
     if (outlying := is_outlier(squares, usual(squares, _NEGLIGIBLE * variation))).any():
@@ -105,7 +115,7 @@ def find_changes(network: Multiport, data: Measurements, expected_db: Real, own_
     changes = _cables(altered, target, floor, variation) + _elements(altered, target, floor, variation)
     if not explained:
         return [*changes, _unexplained(data, remainder / variation)]
-    return changes + (_room(altered.network, data, of_t, expected_db[1]) if data.has_r and data.has_t else [])
+    return changes + _room(altered.network, data, of_t, expected_db[1])
 
 
 def _responses(network: Multiport, data: Measurements) -> Responses:
@@ -124,9 +134,9 @@ def _responses(network: Multiport, data: Measurements) -> Responses:
     each = entries.sum() / max(np.count_nonzero(entries), 1)
     needed = max(int(np.ceil(_FEWEST_ENTRIES_EACH * causes / max(each, 0.5))), 6 * network.states)
     if configs < min(needed, network.states**network.elements // 2):
-        raise InputError(
-            f"{data.source} has {configs} configurations, too few to tell what has changed. Measure at least "
-            f"{needed} random ones, or use `dmacal score` to see only how well the model still agrees."
+        raise _TooFewError(
+            f"{data.source} disagrees with the model, but its {configs} configurations are too few to tell why. "
+            f"Measure at least {needed} random ones."
         )
     order = np.random.default_rng(0).permutation(np.flatnonzero(entries))
     order = order[np.argsort(np.count_nonzero(whole.configs[order], axis=1) <= 1, kind="stable")]
@@ -225,6 +235,9 @@ def _predicted_t(network: Multiport, data: Measurements) -> Complex:
 
 
 def _room(network: Multiport, data: Measurements, variation: float, expected_db: float) -> list[Change]:
+    """What T shows beyond a `network` that explains R."""
+    if not (data.has_r and data.has_t):
+        return []
     measured, predicted = data.t[:, 0], _predicted_t(network, data)
     error = _trimmed(measured - predicted)
     if not Agreement(below_db(variation, error), expected_db).stale:

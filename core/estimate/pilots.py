@@ -52,6 +52,8 @@ def fit_pilots(data: Measurements, fit: CouplingFit, settings: Settings) -> tupl
     """The network with each position of `data` as a user, and the decibels that the worst one's beam is expected to
     lose. `data` has one frequency, and phases. Any R in it is judged as in any refresh."""
     found = refit_radiation(data.without_t(), fit, settings) if data.has_r else FrequencyFit(fit.network, fit, None)
+    if (of_r := found.reflection) and of_r.ceiling_db is None and of_r.verdict != "failed":
+        found = replace(found, reflection=replace(of_r, reasons=()))  # so few sweeps cannot tell a change from noise
     data = data.select(~np.isin(data.sweeps, found.coupling.rejected))
     data = data.select_t(np.asarray(~np.isnan(data.t).all(axis=(1, 2))))
     network = found.network.referenced

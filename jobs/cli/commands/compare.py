@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from dmacal import jobs
 from dmacal.jobs.cli.options import Json, NoTrack, Seed
 from dmacal.jobs.cli.printing import in_db, show
 
@@ -16,9 +17,7 @@ def compare(
     as_json: Json = False,
 ) -> None:
     """Name what has changed between two calibrations, or since one."""
-    from dmacal.jobs.calibrate.compare import compare
-
-    result = compare(a, b, seed=seed, track=not no_track)
+    result = jobs.compare(a, b, seed=seed, track=not no_track)
     blocks = {"R": result.agreement_r_db, "T": result.agreement_t_db}
     figures = " and ".join(f"{name} to {in_db(value)}" for name, value in blocks.items() if value is not None)
     where = "" if result.frequency_hz is None else f" at {result.frequency_hz:.10g} Hz, where they differ most"

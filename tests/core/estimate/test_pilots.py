@@ -9,6 +9,7 @@ from dmacal.core.model.error_bars import predicted_errors
 from dmacal.core.plans.grid import probe_grid
 from dmacal.core.plans.plan import make_plan, random_configs
 from dmacal.core.simulate.cavity import cavity_antenna
+from dmacal.core.simulate.changes import retuned
 from dmacal.core.simulate.flaws import transmission_only
 from dmacal.core.simulate.twin import Twin, with_noise
 from dmacal.jobs import fit, load_model, refresh
@@ -85,3 +86,11 @@ def test_a_user_who_was_not_heard_is_unknown_and_a_silent_one_fails(model, users
     assert np.isnan(result.fitted.predict(EVERY[:1])[1][0, 0, :, 0]).tolist() == [k == 2 for k in range(8)]
     silent = refresh(model, replace(data, t=data.t * (data.t_position != 2)[:, None, None]), track=False)
     assert (silent.verdict, "position 3" in silent.reasons[0]) == ("failed", True)
+
+
+def test_r_in_the_pilots_shows_a_changed_antenna_and_accuses_no_other(model, users):
+    configs = random_configs(np.random.default_rng(0), 4, 12)
+    for share, changed in ((0.0, False), (0.3, True)):
+        data = with_noise(retuned(users, share=share)).everywhere(configs, np.full(4, "random"))
+        result = refresh(model, data, track=False)
+        assert (result.verdict == "failed", "Calibrate again" in " ".join(result.reasons)) == (changed, changed)

@@ -11,8 +11,7 @@ from dmacal.core.plans.plan import make_plan
 from dmacal.core.simulate.changes import cable_moved, echo_added, element_stuck, retuned
 from dmacal.core.simulate.flaws import one_way, transmission_only
 from dmacal.core.simulate.twin import make_twin
-from dmacal.jobs import fit
-from dmacal.jobs.calibrate.compare import compare
+from dmacal.jobs import compare, fit
 
 CHANGES = {
     "nothing": (lambda truth: truth, []),
@@ -87,8 +86,9 @@ def test_the_frequency_that_differs_is_found_and_other_positions_leave_r_to_comp
     assert "T was not compared" in result.notes[0]
 
 
-def test_what_cannot_be_compared_is_refused(twin, model, tmp_path):
-    write_exchange(twin.unseen(5), tmp_path / "few.npz")
+def test_a_few_sweeps_show_only_that_nothing_changed_and_a_wrong_pair_is_refused(twin, model, tmp_path):
+    assert named(model, twin.unseen(5)) == []
+    write_exchange(replace(twin, truth=retuned(twin.truth, share=0.1)).unseen(5), tmp_path / "few.npz")
     save_model(model, tmp_path / "model.npz")
     for a, b, cause in (
         (tmp_path / "model.npz", tmp_path / "few.npz", "at least 14 random"),
@@ -97,3 +97,12 @@ def test_what_cannot_be_compared_is_refused(twin, model, tmp_path):
     ):
         with pytest.raises(InputError, match=cause):
             compare(a, b, track=False)
+
+
+def test_the_command_prints_each_change(twin, model, dmacal, tmp_path):
+    save_model(model, tmp_path / "a.npz")
+    write_exchange(replace(twin, truth=element_stuck(twin.truth, 4, 0)).unseen(), tmp_path / "b.npz")
+    words = ("compare", tmp_path / "a.npz", tmp_path / "b.npz", "--no-track")
+    assert "Element 5 no longer switches" in dmacal(*words).out
+    printed = dmacal(*words, "--json").json
+    assert (printed["changed"], printed["changes"][0]["elements"]) == (True, [5])
