@@ -63,7 +63,7 @@ class Search:
     progress: Progress = no_progress
     history: list[dict[str, float]] = field(default_factory=list)
     began: float = field(default_factory=time.perf_counter)
-    starts: set[str] = field(default_factory=set)  # the forms that have had their unperturbed start
+    tried: set[str] = field(default_factory=set)  # the forms that have had their plain start, and one-off proposals
 
     @cached_property
     def training(self) -> Responses:
@@ -101,7 +101,7 @@ class Search:
     def loss(self, network: Multiport) -> float:
         return float(self.errors(network).mean())
 
-    def candidate(self, start: Multiport, blocks: Blocks, prior_share: float, rival: float = np.inf) -> Candidate:
+    def candidate(self, start: Multiport, blocks: Blocks, rival: float = np.inf) -> Candidate:
         """The descent gives up if it is too slow to reach the loss of a `rival`."""
         if blocks.coupling.offsets is not None:
             start = periodic(start, blocks.coupling.offsets, symmetric=blocks.symmetric)
@@ -116,16 +116,7 @@ class Search:
             )
 
         train, validation, noise = rows[~self.is_validation], rows[self.is_validation], self.equation_noise
-        descent = descend(
-            frame.unknowns(start),
-            train,
-            validation,
-            noise,
-            self.rng,
-            observe,
-            prior_share=prior_share,
-            rival=rival * rows.entries,
-        )
+        descent = descend(frame.unknowns(start), train, validation, noise, self.rng, observe, rival * rows.entries)
         network = frame.network(descent.unknowns)
         return Candidate(frame, rows, descent, network, len(self.history), self.errors(network))
 

@@ -18,7 +18,8 @@ from dmacal.core.estimate.blocks.ports import Ports
 from dmacal.core.estimate.responses import Responses, probes_of, responses_of
 from dmacal.core.estimate.result import FORMS, CouplingFit
 from dmacal.core.estimate.search.candidates import BAR_DB, Candidate, Search
-from dmacal.core.estimate.search.proposals import best_candidate, first_candidate, uncoupled_candidate
+from dmacal.core.estimate.search.fresh import first_candidate, uncoupled_candidate
+from dmacal.core.estimate.search.proposals import best_candidate
 from dmacal.core.estimate.solver.descent import polish
 from dmacal.core.estimate.validation import validation_sweeps
 from dmacal.core.model.network import Multiport
@@ -50,12 +51,12 @@ def fit_phase1(
     tracking = None if asymmetry is None or symmetric or form == "reciprocal" else asymmetry.gains
     if form == "ports" and tracking is None:
         tracking = np.ones(data.feeds, dtype=complex)
-    blocks = blocks_for(responses, "ports" if form == "auto" and not has_reflections(data) else form, tracking)
-    blocks = blocks if has_reflections(data) else blocks.in_form(blocks.form)
+    blocks = blocks_for(responses, form, tracking)
+    blocks = blocks if has_reflections(data) else blocks.in_form("general" if form == "general" else "ports")
     is_validation = np.isin(np.arange(len(responses)), responses.index[validation])
     forms, rng = FORMS if form == "auto" else (form,), np.random.default_rng([seed, 12, restart])
     search = Search(responses, is_validation, blocks, forms, rng, noise.variance, sag, progress)
-    search.starts.update(FORMS if restart else ())
+    search.tried.update(FORMS if restart else ())
     tied = blocks.ports.reciprocal and (noise.reciprocal or symmetric or form == "reciprocal")
     if coupled:
         found = best_candidate(search, first_candidate(search, neighbour, symmetric=tied))

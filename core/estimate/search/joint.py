@@ -16,7 +16,8 @@ from dmacal.core.estimate.responses import Responses, responses_of, richest_prob
 from dmacal.core.estimate.result import CouplingFit
 from dmacal.core.estimate.search.candidates import AS_GOOD, Search
 from dmacal.core.estimate.search.fit import blocks_for, polished
-from dmacal.core.estimate.search.proposals import FINISHED, best_candidate, first_candidate
+from dmacal.core.estimate.search.fresh import first_candidate
+from dmacal.core.estimate.search.proposals import best_candidate
 from dmacal.core.estimate.validation import validation_scans
 from dmacal.core.model.network import Multiport
 
@@ -44,7 +45,7 @@ def with_probes(data: Measurements, fit: CouplingFit, seed: int) -> CouplingFit:
     start = _start(search)
     of_r, of_t = _relative_errors(responses, start)  # each block is weighted by its noise
     search = replace(search, responses=replace(responses, probe_weight=float(np.clip(of_r / of_t, 0.01, 1)) ** 0.5))
-    found = search.candidate(start, blocks, FINISHED)
+    found = search.candidate(start, blocks)
     before, after = (_relative_errors(responses[is_validation], one) for one in (plain, found.network))
     # A fit to R alone has bent towards R's noise, which a joint one cannot. So R may lose a little.
     if AS_GOOD * after[1] > before[1] or after[0] > 2 * before[0]:

@@ -1,4 +1,4 @@
-"""From a start to the nearest minimum: which steps, under what prior, and when to stop."""
+"""From a start to the nearest minimum: which steps, and when to stop."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dmacal.core.base.arrays import Bools, Complex, Real
-from dmacal.core.estimate.blocks.coupling import Ridge
 from dmacal.core.estimate.solver.evidence import Evidence, evidence
 from dmacal.core.estimate.solver.kaczmarz import passes, suits
 from dmacal.core.estimate.solver.likelihood import outliers, robust_weights, typical_error
@@ -15,7 +14,7 @@ from dmacal.core.estimate.solver.problem import Linearised, Observations, linear
 
 Observer = Callable[[float, float], None]  # told the training and validation errors after each step
 
-EXACT = 1e-11  # of a response of unit size: single precision can do no better
+_EXACT = 1e-11  # of a response of unit size: single precision can do no better
 _AT_NOISE = 1.25  # times the noise: the last decibel is left to `polish`, which has more rows
 _FIRST_DAMPING, _LAST_DAMPING = 0.03, 1e-3  # on steps from a rough start, and on those from a finished fit
 _IDLE = 0.05  # a step that lowers the objective by less is idle
@@ -36,48 +35,43 @@ def descend(
     noise: float,
     rng: np.random.Generator,
     observe: Observer,
-    *,
-    prior_share: float,
     rival: float = np.inf,
 ) -> Descent:
-    """`noise` is the bench's variance of one complex equation, or 0 if that is unknown. The prior starts at
-    `prior_share` of the strength that the evidence gives it. It gives up if it is too slow to reach a
-    `rival`'s validation error."""
-    blocks, unseen = train.blocks, typical_error(linearise(unknowns, validation))
+    """Levenberg-Marquardt steps, with an update of the evidence before each. The prior is firm while the residuals are
+    large, and so keeps a rough start from overfitting.
+
+    `noise` is the bench's variance of one complex equation, or 0 if that is unknown. The descent gives up if it is too
+    slow to reach a `rival`'s error.
+    """
+    coupling, unseen = train.blocks.coupling, typical_error(linearise(unknowns, validation))
     if unseen > 0.01 * train.entries and suits(train):
-        for trial, latest in passes(unknowns, train, max(noise, EXACT), rng):
+        for trial, latest in passes(unknowns, train, max(noise, _EXACT), rng):
             observe(latest, error := typical_error(linearise(trial, validation)))
             if error < unseen:
                 unknowns, unseen = trial, error
     problem, damping, idle, least = linearise(unknowns, train), _FIRST_DAMPING, 0, unseen
-    error, floor = typical_error(problem), 0.02 + 1e-4 * train.entries / max(unseen, EXACT)
-    best, errors = None, [error]
-    for _ in range(_MOST_STEPS):
+    error, floor, found = typical_error(problem), 0.02 + 1e-4 * train.entries / max(unseen, _EXACT), None
+    for count in range(_MOST_STEPS):
         weights = robust_weights(problem) ** 0.25 * _resonance_weights(problem, floor)
         weighted = problem.reweighted(weights)
-        learnt = evidence(unknowns, weighted, max(error, EXACT), max(unseen, EXACT))
-        ridge = learnt.ridge if learnt.ridge.offsets else Ridge(prior_share * learnt.ridge.stiffness)
-        step = marquardt_step(unknowns, problem, weighted, weights, ridge, damping)
-        unknowns, problem, damping = step.unknowns, step.problem, step.damping
-        error, unseen = typical_error(problem), typical_error(linearise(unknowns, validation))
-        errors.append(error)
-        hopeless = len(errors) > 2 and error * min(error / errors[-2], 1) ** (_MOST_STEPS / 4) > rival
-        observe(error, unseen)
-        # A learnt layout changes the objective with each step, so that its fall says little.
-        idle = 0 if unseen < 0.98 * least or (step.gain > _IDLE and not ridge.offsets) else idle + 1
-        least = min(least, unseen)
-        learnt = replace(learnt, noise=error / train.equations / learnt.spare, ridge=ridge)
-        if best is None or unseen < (1 + 0.6 / len(validation) ** 0.5) * least:
-            best = Descent(unknowns, unseen, learnt)
-        if step.gain < 2 * _IDLE:
-            prior_share, floor = prior_share * 0.4, floor * 2
+        learnt = evidence(unknowns, weighted, max(error, _EXACT), max(unseen, _EXACT))
+        step = marquardt_step(unknowns, problem, weighted, weights, learnt.ridge, damping)
+        unknowns, problem, damping, before = step.unknowns, step.problem, step.damping, error
+        observe(error := typical_error(problem), unseen := typical_error(linearise(unknowns, validation)))
+        # A layout's prior is learnt with the validation error, which alone then tells progress from overfitting.
+        idle = 0 if unseen < 0.98 * least or (step.gain > _IDLE and not coupling.offsets) else idle + 1
+        least, variance = min(least, unseen), error / train.equations / learnt.spare
+        if found is None or not coupling.offsets or unseen < 1.05 * least:
+            found = Descent(unknowns, unseen, replace(learnt, noise=variance))
+        floor *= 2 if step.gain < 2 * _IDLE else 1
         # Weakly seen elements are found only after long plateaus, which end some 30 dB down.
-        settled = learnt.noise < 10 * noise or ridge.offsets or not blocks.coupling.fitted
-        patience = 2 if settled else _PATIENCE if learnt.noise > 1e-3 else _PATIENCE / 2
-        if (learnt.noise < _AT_NOISE * noise and learnt.spare > 0.5) or error < EXACT or idle >= patience or hopeless:
+        settled = variance < 10 * noise or coupling.offsets or not coupling.fitted
+        patience = 2 if settled else _PATIENCE if variance > 1e-3 else _PATIENCE / 2
+        hopeless = count > 0 and error * min(error / before, 1) ** (_MOST_STEPS / 4) > rival
+        if (variance < _AT_NOISE * noise and learnt.spare > 0.5) or error < _EXACT or idle >= patience or hopeless:
             break
-    assert best is not None
-    return best
+    assert found is not None
+    return found
 
 
 def _resonance_weights(problem: Linearised, floor: float) -> Real:
@@ -100,7 +94,9 @@ def polish(descent: Descent, rows: Observations) -> tuple[Complex, Bools]:
         suspect = outliers(problem, descent.validation_error)
         lenient = count < 2 and suspect.any()
         weights = robust_weights(problem) ** 0.25 if lenient else 1.0 - suspect
-        step = marquardt_step(unknowns, problem, problem.reweighted(weights), weights, ridge, damping)
+        weighted, error = problem.reweighted(weights), max(typical_error(problem), _EXACT)
+        ridge = ridge if ridge.offsets else evidence(unknowns, weighted, error, error).ridge
+        step = marquardt_step(unknowns, problem, weighted, weights, ridge, damping)
         unknowns, problem, damping = step.unknowns, step.problem, step.damping
         if step.gain < _IDLE and not lenient:
             break

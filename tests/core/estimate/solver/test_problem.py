@@ -98,7 +98,7 @@ def test_a_frozen_block_stays_as_it_is_while_the_others_are_recovered(frozen):
     )
     rows = replace(rows, blocks=blocks, target=rows.target - linearise(truth, rows).residual)
     start, rng = truth + 0.3 * change * blocks.free, np.random.default_rng(0)
-    found = descend(start, rows[:100], rows[100:], 0.0, rng, lambda *_: None, prior_share=0.003)
+    found = descend(start, rows[:100], rows[100:], 0.0, rng, lambda *_: None)
     np.testing.assert_allclose(found.unknowns[~blocks.free], truth[~blocks.free], atol=1e-12)
     assert found.validation_error < 1e-6 * linearise(start, rows).errors.mean()
     assert blocks.unknowns < problem.rows.blocks.unknowns
