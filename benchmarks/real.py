@@ -20,7 +20,10 @@ from dmacal.jobs import fit, load_data, score
 def together(paths):
     logs = [load_data(path) for path in paths]
     starts = np.cumsum([0] + [len(log.configs) for log in logs])
-    joined = {name: np.concatenate([getattr(log, name) for log in logs]) for name in ("configs", "r", "roles", "t", "t_position")}
+    joined = {
+        name: np.concatenate([getattr(log, name) for log in logs])
+        for name in ("configs", "r", "roles", "t", "t_position")
+    }
     t_row = np.concatenate([log.t_row + start for log, start in zip(logs, starts, strict=False)])
     return replace(logs[0], **joined, t_row=t_row, sweeps=np.arange(starts[-1]), time_s=None)
 
@@ -52,7 +55,9 @@ def main():
     print("split | training | test | ζ_T | without coupling | expected on evenly random patterns | verdict")
     for name, rows in found.items():
         *figures, verdicts = zip(*rows, strict=True)
-        print(name, *(span(one, int(k > 1)) for k, one in enumerate(figures)), "/".join(sorted(set(verdicts))), sep=" | ")
+        print(
+            name, *(span(one, int(k > 1)) for k, one in enumerate(figures)), "/".join(sorted(set(verdicts))), sep=" | "
+        )
 
 
 if __name__ == "__main__":

@@ -89,8 +89,8 @@ def variances(
 def require_error_bars(model: Model) -> None:
     if any(network.error_model is None for network in model.networks):
         raise InputError(
-            "The model has no error bars: an earlier dmacal fitted it, or it was not fitted at all. Fit it again to "
-            "get them."
+            "The model has no error bars: it is of a fixed antenna, or was not fitted, or an earlier dmacal fitted it. "
+            "In the last case, fit it again to get them."
         )
 
 

@@ -11,6 +11,7 @@ from dmacal.core.data.measurements import Measurements
 from dmacal.core.data.prepare import prepare
 from dmacal.core.model.model import Model
 from dmacal.jobs.base.console import warn
+from dmacal.jobs.calibrate.predict import at_positions_of
 from dmacal.jobs.files.loading import load_data, load_model, model_label, model_params
 from dmacal.jobs.tracking.records import Record, log
 
@@ -30,6 +31,7 @@ def score(model: PathLike | Model, data: PathLike | Measurements, *, track: bool
     fitted, measured = load_model(model), load_data(data)
     rows = "test" if (measured.roles == "test").any() else "training" if fitted_to(fitted, measured) else "all"
     tested = prepare(measured, against=fitted).test
+    fitted = at_positions_of(fitted, tested)
     figures = asdict(accuracy(fitted := matched(fitted, tested, model_label(model)), tested))
     band = [
         {"frequency_hz": float(hz), "zeta_r_db": one.zeta_r_db, "zeta_t_db": one.zeta_t_db}

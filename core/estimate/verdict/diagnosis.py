@@ -164,7 +164,8 @@ def explain_scan(
         )
     elif scanned < 2 * needed:
         cause = f"T is limited by a short scan: {scanned} configurations at a position. Scan {2 * needed} there."
-        cause += " Or give --aperture, which ties the positions together." * (scanned < least and not data.aperture_m)
+        if scanned < least and not data.aperture_m and data.angles_deg is None:
+            cause += " Or give --aperture, which ties the positions together."
     elif judgement.ceiling_db is None:
         cause = "The noise of T cannot be told from this data. Measure one configuration 20 times at one position."
     else:

@@ -129,11 +129,9 @@ def sized_for_t(
     errors, ports = network.error_model, network.ports
     assert errors is not None
     scanned = _sample(training.configs[training.t_row], network, network.feeds)
-    waves = network.incident(scanned)
-    if len(scanned) * network.feeds < 2 * ports:  # so short a scan leans on a prior, which the usual waves stand for
-        usual = network.incident(_sample(training.configs, network, network.feeds))
-        waves = np.vstack([waves, usual * np.sqrt(0.05 * len(waves) / len(usual))])
-    errors = replace(errors, scan_whitener=_whitener(waves, network.feeds))
+    # A short scan of varied configurations leans on a prior, and its own waves would overstate its error.
+    varied = (scanned[:, None] != scanned[:20]).mean() > 1 / 3 and len(scanned) * network.feeds < 2 * ports
+    errors = replace(errors, scan_whitener=None if varied else _whitener(network.incident(scanned), network.feeds))
     order = np.random.default_rng(15).permutation(len(rows.configs))[rows.t_row].argsort()
     found = Residuals.of(
         replace(network, error_model=errors),

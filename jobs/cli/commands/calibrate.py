@@ -147,7 +147,7 @@ def predict(
     configs: Annotated[Path, typer.Argument(metavar="CONFIGS", help="An .npz with `configs`, or a text table.")],
     out: Annotated[Path, typer.Option(metavar="FILE.npz", help="The exchange file to write.")],
     points: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="T at these points: an .npz with `positions_m`, or a table.")
+        Path | None, typer.Option(metavar="FILE", help="T at these points: a table, or an .npz of places or angles.")
     ] = None,
     polarisation: Polarisation = None,
     errors: Annotated[bool, typer.Option("--errors", help="Add each entry's expected error.")] = False,
