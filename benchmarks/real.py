@@ -2,8 +2,8 @@
 
     python benchmarks/real.py LOG [LOG ...] [--flips 3] [--seeds 5]
 
-The logs are taken together. A random split flatters a log in which most patterns have a neighbour. The far split tests
-on a cluster of patterns, and trains only on those that differ from all of them in at least `--flips` elements or groups.
+The logs are taken together. A random split flatters a log in which most patterns have a neighbour. The far split
+tests on clusters of patterns, and trains only on those at least `--flips` elements or groups away from all of them.
 """
 
 import argparse

@@ -23,6 +23,7 @@ class StabilityMeter:
         self._deviations: list[float] = []
         self._start: float | None = None
         self._sums: dict[int, Complex] = {}  # for R, or for each position: each entry's count, sum and sum of squares
+        self._varied: set[bytes] = set()  # a few distinct configurations: repeats of one show only the noise
 
     def add(self, data: Measurements) -> None:
         times = data.sweeps if data.time_s is None else data.time_s
@@ -30,6 +31,8 @@ class StabilityMeter:
             self._start = float(times.min())
         values, row, place = _watched(data)
         varied = data.roles[row] == "random"
+        if len(self._varied) < _LEAST_RANDOM:
+            self._varied.update(config.tobytes() for config in data.configs[row[varied]])
         for where in np.unique(place[varied]).tolist():
             own = values[varied & (place == where)]
             sums = [(~np.isnan(own)).sum(axis=0), np.nansum(own, axis=0), np.nansum(power(own), axis=0)]
@@ -38,6 +41,8 @@ class StabilityMeter:
             own, seen = values[row == sweep], ~np.isnan(values[row == sweep])
             path = b"" if data.path_of_sweep is None else data.path_of_sweep[data.sweeps[sweep]].tobytes()
             key = (data.configs[sweep].tobytes(), place[row == sweep].tobytes(), seen.tobytes(), path)
+            if key in self._first and not data.phase and np.array_equal(own, self._first[key], equal_nan=True):
+                continue  # a meter that rounds hides any change below its step
             if key in self._first and seen.any():
                 self._times.append(float(times[sweep]) - (self._start or 0.0))
                 self._deviations.append(float(np.sqrt(power(own - self._first[key])[seen].mean() / 2)))
@@ -46,7 +51,7 @@ class StabilityMeter:
 
     def figures(self) -> tuple[Real, Real] | None:
         """As `stability_db`, for the sweeps so far."""
-        if not (self._deviations and self._sums):
+        if not self._deviations or len(self._varied) < _LEAST_RANDOM:
             return None
         sums = np.stack(list(self._sums.values()), axis=1)
         count, total, squares = sums[:, sums[0].real >= _LEAST_RANDOM]

@@ -186,7 +186,7 @@ def _html(sources: Sources, drawn: list[dict[str, Any]]) -> str:
         simulated=sources.simulated,
         antenna=provenance.antenna(sources),
         verdict=verdict,
-        meaning=summary.MEANINGS.get(verdict or "", "The model file records no verdict."),
+        meaning=summary.meaning(sources.model, verdict),
         reasons=summary.recorded(info, "reasons", str),
         form=summary.form(info),
         notes=summary.recorded(info, "notes", str),

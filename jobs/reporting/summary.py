@@ -7,6 +7,8 @@ from typing import Any
 
 from dmacal.core.assess.compatibility import fitted_to
 from dmacal.core.assess.findings import data_cautions
+from dmacal.core.field.targets import only_config
+from dmacal.core.model.model import Model
 from dmacal.jobs.reporting.sources import Sources
 
 MEANINGS = {
@@ -63,6 +65,12 @@ def form(info: Mapping[str, Any]) -> tuple[str, str] | None:
     return (name, _FORMS.get(name, "")) if isinstance(name, str) else None
 
 
+def meaning(model: Model | None, verdict: str | None) -> str:
+    if verdict == "good" and model and only_config(model) is not None:
+        return "The antenna is fixed. Its field predicts the positions that were left out of the fit."
+    return MEANINGS.get(verdict or "", "The model file records no verdict.")
+
+
 def known_verdict(value: Any) -> str | None:
     return value if isinstance(value, str) and value in MEANINGS else None
 
@@ -72,7 +80,7 @@ def gauges(sources: Sources) -> list[Gauge]:
     info, trial, found = sources.model.info if sources.model else {}, sources.trial, []
     worst = ", at the worst frequency" if "by_frequency" in info else ""
     phase = (not sources.model or sources.model.phase) and (not trial or trial.rows.phase)
-    for key, meaning in (("r", "reflection at the feeds"), ("t", "radiated field" + "'s magnitude" * (not phase))):
+    for key, quantity in (("r", "reflection at the feeds"), ("t", "radiated field" + "'s magnitude" * (not phase))):
         validated = number(info, f"zeta_{key}_db")
         tried = getattr(trial.accuracy, f"zeta_{key}_db") if trial else None
         figures = [] if validated is None else [(validated, "validation rows" + worst)]
@@ -88,7 +96,7 @@ def gauges(sources: Sources) -> list[Gauge]:
                 details.append(f"{expected:.1f} dB expected on evenly random configurations, without noise{worst}")
             ceiling, verdict = number(info, f"ceiling_{key}_db"), known_verdict(info.get(f"verdict_{key}"))
             own = None if ceiling is None else number(info, f"own_zeta_{key}_db")  # unknown noise was not taken off
-            found.append(Gauge(key.upper(), meaning, *figures[0], own, ceiling, worst, verdict, details))
+            found.append(Gauge(key.upper(), quantity, *figures[0], own, ceiling, worst, verdict, details))
     return found
 
 

@@ -31,7 +31,7 @@ def best_candidate(search: Search, first: Candidate) -> Candidate:
     best, failures, gained_at = first, dict.fromkeys(_COSTS, 0.0), len(search.history)
     descent = max(first.steps, 15)  # steps; a start from a neighbour takes fewer than an escape would
     step_work = len(first.rows) * first.blocks.size**2 * (first.blocks.ports.outer + 3)
-    while best.loss > max(_SHORT * search.noise_loss, 1e-9):
+    while best.loss > max(_SHORT * search.noise_loss, _LOCAL_MINIMUM / 1000):
         propose = min(_COSTS, key=lambda one: _COSTS[one] * (1 + failures[one]))
         allowed = max(_CHEAP_WORK / step_work, (5 if best.loss > _LOCAL_MINIMUM else 1) * descent)
         if failures[propose] == np.inf or len(search.history) - gained_at + _COSTS[propose] * descent > allowed:

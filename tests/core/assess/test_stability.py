@@ -40,3 +40,10 @@ def test_no_noise_and_no_times_stay_finite(twin):
     assert times[0] == 101
     assert np.isfinite(figures).all()
     assert figures.min() > 200
+
+
+def test_equal_readings_and_repeats_of_one_configuration_show_no_stability(fast_data):
+    assert stability_db(fast_data) is not None
+    assert stability_db(replace(fast_data, configs=0 * fast_data.configs)) is None
+    powers = replace(fast_data, r=np.nan * fast_data.r).without_phase()
+    assert stability_db(replace(powers, t=10 ** (np.round(20 * np.log10(powers.t.real)) / 20) + 0j)) is None

@@ -147,3 +147,11 @@ def test_stored_error_bars_keep_their_meaning():
     found = predict(sample, [1, 0, 1, 1, 0], errors=True, track=False)
     np.testing.assert_allclose(found.R_error[0, 0], [4.127362e-05, 4.657552e-05], rtol=1e-4)
     np.testing.assert_allclose(found.T_error[0, :, 0], [8.852391e-07, 8.884504e-07], rtol=1e-4)
+
+
+def test_stored_samples_of_the_posterior_keep_their_meaning():
+    """Elements 1 and 2 were never on together."""
+    sample = Path(__file__).parents[2] / "samples/model-v3-posterior.npz"
+    found = predict(sample, [[1, 0, 1, 1, 0, 1], [1, 1, 1, 1, 0, 1]], errors=True, track=False)
+    np.testing.assert_allclose(found.R_error[:, 0, 0], [8.24271e-05, 7.04090e-02], rtol=1e-4)
+    np.testing.assert_allclose(found.T_error[:, 0, 0], [1.19611e-06, 1.08133e-03], rtol=1e-4)
