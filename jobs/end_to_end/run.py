@@ -155,7 +155,7 @@ def run(
             expected_zeta_r_db=fitted.expected_zeta_r_db,
             expected_zeta_t_db=fitted.expected_zeta_t_db,
         )
-        with atomic_write(folder / SUMMARY) as file:
+        with atomic_write(folder / SUMMARY, keep_old=False) as file:
             file.write(json.dumps(plain(result), indent=1).encode())
         if track:
             params = {"plan": plan, "method": method, "seed": seed, "bench": bench, "data_sha256": data.digest()}

@@ -16,7 +16,9 @@ def additive_note(data: Measurements, is_validation: Bools, zeta_db: float | Non
         return ()
     here = (data.t_position == np.bincount(data.t_position).argmax()) & ~np.isnan(data.t[:, 0]).any(axis=1)
     values, unseen = data.t[here, 0], is_validation[data.t_row[here]]
-    design = (data.configs[data.t_row[here], :, None] == np.arange(data.states)).reshape(len(values), -1) + 0j
+    design = (data.configs[data.t_row[here], :, None] == np.arange(data.states)).reshape(
+        len(values), data.elements * data.states
+    ) + 0j
     if np.count_nonzero(~unseen) < design.shape[1]:
         return ()
     found = compare(values, design @ np.linalg.lstsq(design[~unseen], values[~unseen])[0], unseen=unseen)

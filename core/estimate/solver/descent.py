@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dmacal.core.base.arrays import Bools, Complex, Real
+from dmacal.core.estimate.blocks.coupling import Ridge
 from dmacal.core.estimate.solver.evidence import Evidence, evidence
 from dmacal.core.estimate.solver.kaczmarz import passes, suits
 from dmacal.core.estimate.solver.likelihood import outliers, robust_weights, typical_error
@@ -18,6 +19,8 @@ _EXACT = 1e-11  # of a response of unit size: single precision can do no better
 _AT_NOISE = 1.25  # times the noise: the last decibel is left to `polish`, which has more rows
 _FIRST_DAMPING, _LAST_DAMPING = 0.03, 1e-3  # on steps from a rough start, and on those from a finished fit
 _IDLE = 0.05  # a step that lowers the objective by less is idle
+_PLATEAU = 1e-3  # a larger error, if it is far above the noise too, may lie on one
+_LINK_SHARE = 0.03  # of the prior, for one link: that tells C from Cᵀ only weakly, and the whole would not let it
 _MOST_STEPS, _PATIENCE = 100, 8  # in all; and idle ones in a row, on a plateau
 
 
@@ -51,11 +54,14 @@ def descend(
                 unknowns, unseen = trial, error
     problem, damping, idle, least = linearise(unknowns, train), _FIRST_DAMPING, 0, unseen
     error, floor, found = typical_error(problem), 0.02 + 1e-4 * train.entries / max(unseen, _EXACT), None
+    share = _LINK_SHARE if train.entries <= 1 and not train.blocks.mirrored else 1.0
+    plateau = share < 1 and error > _PLATEAU and not coupling.offsets
     for count in range(_MOST_STEPS):
         weights = robust_weights(problem) ** 0.25 * _resonance_weights(problem, floor)
         weighted = problem.reweighted(weights)
         learnt = evidence(unknowns, weighted, max(error, _EXACT), max(unseen, _EXACT))
-        step = marquardt_step(unknowns, problem, weighted, weights, learnt.ridge, damping)
+        ridge = Ridge(share * learnt.ridge.stiffness) if plateau else learnt.ridge
+        step = marquardt_step(unknowns, problem, weighted, weights, ridge, damping)
         unknowns, problem, damping, before = step.unknowns, step.problem, step.damping, error
         observe(error := typical_error(problem), unseen := typical_error(linearise(unknowns, validation)))
         # A layout's prior is learnt with the validation error, which alone then tells progress from overfitting.
@@ -63,11 +69,18 @@ def descend(
         least, variance = min(least, unseen), error / train.equations / learnt.spare
         if found is None or not coupling.offsets or unseen < 1.05 * least:
             found = Descent(unknowns, unseen, replace(learnt, noise=variance))
-        floor *= 2 if step.gain < 2 * _IDLE else 1
-        # Weakly seen elements are found only after long plateaus, which end some 30 dB down.
+        # The evidence takes what is still unexplained for noise, and its prior can hold a fit on a plateau. So there
+        # it is eased, and the fit waits for longer.
         settled = variance < 10 * noise or coupling.offsets or not coupling.fitted
-        patience = 2 if settled else _PATIENCE if variance > 1e-3 else _PATIENCE / 2
-        hopeless = count > 0 and error * min(error / before, 1) ** (_MOST_STEPS / 4) > rival
+        plateau = not settled and variance > _PLATEAU
+        patience = 2 if settled else _PATIENCE if plateau else _PATIENCE / 2
+        if step.gain < 2 * _IDLE:
+            share, floor = share * 0.4, floor * 2
+        hopeless = (
+            count > 0
+            and rival < _PLATEAU * train.entries
+            and error * min(error / before, 1) ** (_MOST_STEPS / 4) > rival
+        )
         if (variance < _AT_NOISE * noise and learnt.spare > 0.5) or error < _EXACT or idle >= patience or hopeless:
             break
     assert found is not None

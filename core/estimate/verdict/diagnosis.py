@@ -89,6 +89,8 @@ def configurations_needed(data: Measurements, fit: CouplingFit) -> int:
 def _shortfall(
     name: str, judgement: Judgement, data: Measurements, fit: CouplingFit, method: Method | None
 ) -> str | None:
+    if method is None and judgement.ceiling_db is None and (judgement.zeta_db or 0.0) > _MODEL_FORM_DB:
+        return None  # it may all be noise
     if method is None:
         return "R is not what the model predicts: the antenna or its cables have changed. Calibrate again in full."
     if not method.coupled:

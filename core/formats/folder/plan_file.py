@@ -16,7 +16,7 @@ def write_plan(plan: Plan, folder: Path) -> None:
     counts = {name: np.array(str(plan.seed) if name == "seed" else getattr(plan, name)) for name in _COUNTS}
     arrays = {"name": plan.name, "configs": plan.configs, "role": plan.roles, "position": plan.position, **counts}
     arrays |= {"path": plan.path} | ({} if plan.batch is None else {"batch": plan.batch})
-    with atomic_write(folder / PLAN_FILE) as file:
+    with atomic_write(folder / PLAN_FILE, keep_old=False) as file:
         np.savez_compressed(file, **arrays)  # type: ignore[arg-type]
 
 

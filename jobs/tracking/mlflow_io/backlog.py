@@ -36,7 +36,7 @@ def keep(record: dict[str, Any], key: str, time_ms: int) -> None:
 
     try:
         stored = {"format": FORMAT, "version": VERSION, "key": key, "time_ms": time_ms, "record": _moved(record, copy)}
-        with atomic_write(target / "record.json") as file:
+        with atomic_write(target / "record.json", keep_old=False) as file:
             file.write(json.dumps(stored).encode())
     except BaseException:
         shutil.rmtree(target, ignore_errors=True)

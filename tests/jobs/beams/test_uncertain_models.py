@@ -31,13 +31,19 @@ def test_a_well_calibrated_model_keeps_its_beams_at_the_cost_of_its_error_bar(fa
 
 
 def test_the_beam_of_a_narrow_log_keeps_its_promise():
-    twin = with_noise(dipole_array(feeds=2, elements=20, seed=0), snr_r_db=40, snr_t_db=40)
-    model = replace(fit(logged(twin, "hill climb", 120), track=False).fitted, info={})
-    bare = replace(model, networks=(replace(model.at(), error_model=None),))
-    beam, credulous = (beamform(one, users=[1], track=False) for one in (model, bare))
-    assert abs(beam.intensity[0] - true_intensity(twin, beam)) < 5 * beam.intensity_error[0] < 2 * beam.intensity[0]
-    assert credulous.intensity[0] > 2 * true_intensity(twin, credulous)
-    assert true_intensity(twin, beam) > true_intensity(twin, credulous)
+    """Over several antennas, since on any one the credulous search may be lucky."""
+    overstated, gained = [], []
+    for seed in range(3):
+        twin = with_noise(dipole_array(feeds=2, elements=14, seed=seed), snr_r_db=40, snr_t_db=40)
+        model = replace(fit(logged(twin, "counting", 120), track=False).fitted, info={})
+        bare = replace(model, networks=(replace(model.at(), error_model=None),))
+        beam, credulous = (beamform(one, users=[1], track=False) for one in (model, bare))
+        assert abs(beam.intensity[0] - true_intensity(twin, beam)) < 5 * beam.intensity_error[0]
+        assert beam.intensity[0] < 2 * true_intensity(twin, beam)
+        overstated.append(credulous.intensity[0] / true_intensity(twin, credulous))
+        gained.append(true_intensity(twin, beam) / true_intensity(twin, credulous))
+    assert max(overstated) > 2
+    assert np.prod(gained) > 1
 
 
 def test_elements_that_the_model_overrates_and_doubts_are_left_alone(twin, monkeypatch):

@@ -17,6 +17,8 @@ from dmacal.core.estimate.validation import validation_sweeps
 from dmacal.core.model.model import Model
 from dmacal.core.model.network import Multiport
 from dmacal.core.plans.plan import make_plan
+from dmacal.core.simulate.flaws import transmission_only
+from dmacal.core.simulate.surface import surface_antenna
 from dmacal.core.simulate.twin import make_twin, with_noise
 
 
@@ -148,3 +150,9 @@ def test_read_only_data_and_any_scale_are_fine(twin):
     tiny.r.flags.writeable = tiny.configs.flags.writeable = False
     error = lm.fit_phase1(tiny).network.reflect(tiny.configs) - tiny.r[:, 0]
     assert error.std() < 1.2e-6 * twin.noise_r
+
+
+def test_one_link_through_a_dense_surface_is_not_held_on_a_plateau_by_its_prior():
+    twin = with_noise(surface_antenna(rows=4, columns=6, spacing=0.3, seed=1))
+    data = transmission_only(measured(twin, random=0, scans=1000))
+    assert scored(lm.fit_phase1(data).network, twin).zeta_t_db > 44
