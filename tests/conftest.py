@@ -32,6 +32,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "ray" in item.fixturenames or any(part in item.nodeid.split("::")[0] for part in slow.split()):
             item.add_marker(pytest.mark.system)
+    # The longest files go first, so that no worker is left alone with one at the end.
+    items.sort(key=lambda item: not any(name in item.nodeid for name in ("/test_run.py", "/test_docs.py")))
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -70,7 +70,7 @@ class Blocks:
         return unknowns[:square].reshape(self.size, -1), unknowns[square:].reshape(-1, self.elements)
 
     def joined(self, theta: Complex, loads: Complex) -> Complex:
-        return np.concatenate([theta.ravel(), loads.ravel()])
+        return np.concatenate([theta.ravel(), loads.ravel()]) if loads.size else theta.ravel()
 
     def coupling_of(self, unknowns: Complex) -> Complex:
         """A view of C."""
@@ -90,7 +90,7 @@ class Blocks:
 
     def constrained(self, theta: Complex, loads: Complex) -> Complex:
         """The nearest step that keeps the ties, and moves nothing that is frozen."""
-        step = self.joined((theta + theta.T) / 2 if self.symmetric else theta, loads)
+        step = self.joined(0.5 * (theta + theta.T) if self.symmetric else theta, loads)
         return step if self.free is None else step * self.free
 
     def advanced(self, unknowns: Complex, step: Complex) -> Complex:

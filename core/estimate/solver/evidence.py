@@ -31,14 +31,14 @@ def evidence(unknowns: Complex, problem: Linearised, error: float, validation_er
     left, right, curvatures = centred_basis(problem.grams.astype(complex), blocks)
     coupling, curvature = blocks.coupling_of(unknowns), curvatures[inner]
     couplings, twice = count_unknowns(blocks.elements, 0, coupling=blocks.coupling.kind), 1 + blocks.symmetric
-    spare = determined = 1.0
+    spare, determined, mean_square, some = 1.0, 1.0, float(power(coupling).mean()), curvature[::4]
     # Each coupling is determined by the share of its precision that the data give. Equations that other unknowns have
     # absorbed give it none.
     for _ in range(8):
         noise = error / rows.equations / spare
-        variance = max(float(power(coupling).mean()) / determined, LEAST_COUPLING / blocks.elements)
+        variance = max(mean_square / determined, LEAST_COUPLING / blocks.elements)
         stiffness = noise / variance / twice
-        determined = float((1 / (1 + stiffness / spare / curvature)).mean())
+        determined = float((1 / (1 + stiffness / spare / some)).mean())
         spare = 1 / (1 + (blocks.unknowns - couplings * (1 - determined)) / equations / spare)
     if (offsets := blocks.coupling.offsets) is None:
         return Evidence(noise, spare, Ridge(stiffness))

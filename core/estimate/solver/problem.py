@@ -91,12 +91,12 @@ class Linearised:
         w, phases = self.w[index], None if self.phases is None else self.phases[index]
         return Linearised(self.rows[index], w if self.u is self.w else self.u[index], w, self.residual[index], phases)
 
-    @property
+    @cached_property
     def parts(self) -> list["Linearised"]:
         """The configurations in pieces that fit a core's cache."""
         count = -(-self.u.size // max(_PART_ENTRIES, 2 * self.u.shape[2] ** 2))
         if count <= 1:
-            return [self]
+            return [self[:]]  # not itself, which would keep its arrays until the next garbage collection
         edges = np.linspace(0, len(self.w), min(count, len(self.w)) + 1).astype(int)
         return [self[piece] for piece in map(slice, edges[:-1], edges[1:])]
 

@@ -23,10 +23,10 @@ from dmacal.core.model.error_model import SAMPLE_STEP
 from dmacal.core.model.network import Multiport
 from dmacal.core.plans.plan import random_configs
 
-_CONFIGS = 64  # they give a mean square to about half a decibel
+_CONFIGS = 48  # they give a mean square to within a decibel
 _POSITIONS = 8
 _AGREES = 2.0  # a sample's variance within this factor of the leverages' adds nothing to them
-_NEGLIGIBLE = 3e-4  # of the variation: an error 35 dB down leaves a good model good
+_NEGLIGIBLE = 1e-3  # of the variation: an error 30 dB down leaves a good model good
 _SAMPLES, _SAMPLES_WORK = 8, 2e10  # at the most; and rows × sources × ports² over all their products: some seconds
 
 
