@@ -14,7 +14,7 @@ from dmacal.core.estimate.radiation.linear import fit_receivers
 from dmacal.core.estimate.radiation.scans import outlying_scans, waves_of
 from dmacal.core.estimate.responses import Responses, responses_of, richest_probes
 from dmacal.core.estimate.result import CouplingFit
-from dmacal.core.estimate.search.candidates import AS_GOOD, Search
+from dmacal.core.estimate.search.candidates import AS_GOOD, Search, preferred
 from dmacal.core.estimate.search.fit import blocks_for, polished
 from dmacal.core.estimate.search.fresh import first_candidate
 from dmacal.core.estimate.search.proposals import best_candidate
@@ -42,7 +42,7 @@ def with_probes(data: Measurements, fit: CouplingFit, seed: int) -> CouplingFit:
     blocks = fit.blocks or blocks_for(responses_of(data), fit.form)
     blocks = replace(blocks, ports=replace(blocks.ports, receiver_count=len(responses.means)))
     search = Search(responses, is_validation, blocks, (fit.form,), np.random.default_rng([seed, 13]))
-    start = _start(search)
+    start = _start(search, plain)
     of_r, of_t = _relative_errors(responses, start)  # each block is weighted by its noise
     search = replace(search, responses=replace(responses, probe_weight=float(np.clip(of_r / of_t, 0.01, 1)) ** 0.5))
     found = search.candidate(start, blocks)
@@ -54,8 +54,9 @@ def with_probes(data: Measurements, fit: CouplingFit, seed: int) -> CouplingFit:
     return replace(joint, history=fit.history, rejected=fit.rejected + joint.rejected, tracking=fit.tracking)
 
 
-def _start(search: Search) -> Multiport:
-    """Found on the scanned configurations and the toggles, and as few others as will do."""
+def _start(search: Search, plain: Multiport) -> Multiport:
+    """Found on the scanned configurations and the toggles, and as few others as will do. A fresh start usually
+    does better than `plain`, the network that R alone gave."""
     responses = replace(search.responses, probe_weight=_FIRST_WEIGHT)
     scanned = responses.repeats[:, responses.reflected :].any(axis=(1, 2)) | (
         np.count_nonzero(responses.configs, axis=1) < 2
@@ -63,7 +64,8 @@ def _start(search: Search) -> Multiport:
     equations = (responses.repeats > 0).sum(axis=(1, 2))
     some = scanned | (equations[scanned].sum() + np.cumsum(equations * ~scanned) < 4 * search.blocks.size**2)
     part = replace(search, responses=responses[some], is_validation=(search.is_validation & scanned)[some])
-    return best_candidate(part, first_candidate(part, None, symmetric=False)).network
+    found = best_candidate(part, first_candidate(part, None, symmetric=False))
+    return (preferred(found, part.candidate(plain, part.blocks)) if found.loss > _UNFIT**2 else found).network
 
 
 def _relative_errors(responses: Responses, network: Multiport) -> list[float]:

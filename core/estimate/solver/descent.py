@@ -72,7 +72,7 @@ def descend(
         # The evidence takes what is still unexplained for noise, and its prior can hold a fit on a plateau. So there
         # it is eased, and the fit waits for longer.
         settled = variance < 10 * noise or coupling.offsets or not coupling.fitted
-        plateau = not settled and variance > _PLATEAU
+        plateau = not settled and max(variance, unseen / train.entries) > _PLATEAU
         patience = 2 if settled else _PATIENCE if plateau else _PATIENCE / 2
         if step.gain < 2 * _IDLE:
             share, floor = share * 0.4, floor * 2

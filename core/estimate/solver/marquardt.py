@@ -13,7 +13,7 @@ from dmacal.core.estimate.solver.likelihood import robust_weights
 from dmacal.core.estimate.solver.preconditioner import Operator, preconditioner
 from dmacal.core.estimate.solver.problem import Linearised, linearise
 
-_MOST_PRODUCTS = 35  # by then a fresh linearisation gains more than further iterations
+_MOST_PRODUCTS = 60  # by then a fresh linearisation gains more than further iterations
 _ENOUGH = 0.1  # Nash and Sofer's share of the mean gain, below which an iteration is the last
 _LENGTHS = (1.0, 0.4, 0.1)  # of the step, tried in turn: a shorter one costs a solve, and a new one a whole search
 _LEAST_DAMPING = 1e-7  # single precision's rounding

@@ -16,7 +16,7 @@ from dmacal.core.estimate.solver.preconditioner import preconditioner
 from dmacal.core.estimate.solver.problem import Linearised
 
 _MOST_PRODUCTS = 300
-_KEPT = 10**6  # numbers, of the directions that the solve stays orthogonal to
+_KEPT = 250_000  # numbers, of the directions that the solve stays orthogonal to
 _SETTLED = 1e-3  # of a sample's own χ², which is the count of unknowns: the last quarter of a solve gains less
 
 

@@ -27,6 +27,7 @@ _CONFIGS = 48  # they give a mean square to within a decibel
 _POSITIONS = 8
 _AGREES = 2.0  # a sample's variance within this factor of the leverages' adds nothing to them
 _NEGLIGIBLE = 1e-3  # of the variation: an error 30 dB down leaves a good model good
+_SMALL_WORK = 5e6  # rows × sources × ports², below which a whole solve takes a fraction of a second
 _SAMPLES, _SAMPLES_WORK = 8, 2e10  # at the most; and rows × sources × ports² over all their products: some seconds
 
 
@@ -44,7 +45,7 @@ def with_samples(network: Multiport, fit: CouplingFit, responses: Responses, blo
     )
     unknowns, rows, feeds = frame.unknowns(fit.network), frame.observations(), responses.reflected
     work = len(rows) * responses.sources * blocks.size**2
-    small = work < _SAMPLES_WORK / 1000
+    small = work < _SMALL_WORK
     unknowns = unknowns.astype(complex) if small else unknowns  # single precision overstates the weakest directions
     problem = linearise(unknowns, rows)
     error = max(typical_error(problem), 1e-12)
