@@ -159,14 +159,14 @@ def test_an_easy_target_takes_the_shortest_scan(twin):
 
 
 @pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize(("change", "block"), [(loads_turned, "R"), (echo_added, "T")])
-def test_an_antenna_that_changed_between_two_targets_is_noticed(change, block, seed):
+@pytest.mark.parametrize(("change", "blocks"), [(loads_turned, "RT"), (echo_added, "T")])
+def test_an_antenna_that_changed_between_two_targets_is_noticed(change, blocks, seed):
     twin = make_twin(feeds=3, elements=16, grid=(3, 3), seed=seed)
     plan, until = pursue(twin, 25, seed=seed)
     assert until.zeta_t_db > 38  # so the stored score alone would have passed
     longer, ended = pursue(twin, 36, seed=seed, plan=plan, earlier=until, spoil=changing(twin, change, len(plan)))
     assert ended.outcome == "changed"
-    assert f"all the sweeps of {block}" in ended.reason
+    assert any(f"all the sweeps of {block}" in ended.reason for block in blocks)  # the loads change both
     assert ended.scores[-1].change.last_sweep > len(plan)
     assert len(longer) < 1.5 * len(plan)
 
