@@ -1,6 +1,6 @@
 """How well a model predicts measurements: the accuracy ζ, and the RMS error. `compare` is ζ's one definition."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -160,10 +160,8 @@ def accuracy(model: Model, data: Measurements) -> Accuracy:
 
 def band_accuracy(model: Model, data: Measurements) -> list[Accuracy]:
     """`accuracy` at each frequency; none if there is only one."""
-    return [
-        accuracy(replace(model, networks=(network,), frequency_hz=model.frequency_hz[[k]]), data.select_frequency(k))
-        for k, network in enumerate(model.networks if len(model.networks) > 1 else ())
-    ]
+    count = len(model.networks)
+    return [accuracy(model.select_frequency(k), data.select_frequency(k)) for k in range(count if count > 1 else 0)]
 
 
 def _rms(errors: Complex) -> float | None:

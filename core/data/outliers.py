@@ -19,11 +19,11 @@ def usual(squares: Real, least: float = 0.0) -> float:
     return max(float(np.nan_to_num(np.partition(squares, rank)[rank], nan=np.inf)), least, 1e-30)
 
 
-def tail_weights(squares: Real, least: float = 0.0) -> Real:
+def tail_weights(squares: Real) -> Real:
     """Factors on squared residuals that cap those in the tail. They are 1 elsewhere, so that clean data gets plain
     least squares."""
     with np.errstate(invalid="ignore"):
-        weights: Real = np.nan_to_num(1 / np.maximum(1, squares / (_TAIL_FROM * usual(squares, least))))
+        weights: Real = np.nan_to_num(1 / np.maximum(1, squares / (_TAIL_FROM * usual(squares))))
     return weights
 
 

@@ -1,7 +1,7 @@
 """A calibrated antenna: one multiport network for each frequency, and where it came from."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -86,6 +86,10 @@ class Model:
     def at(self, frequency_hz: float | None = None) -> Multiport:
         """The network at one of the model's frequencies. A model of one frequency needs none named."""
         return self.networks[self.frequency_index(frequency_hz)]
+
+    def select_frequency(self, index: int) -> "Model":
+        """One frequency, as `Measurements.select_frequency` gives."""
+        return replace(self, networks=(self.networks[index],), frequency_hz=self.frequency_hz[[index]])
 
     def frequency_index(self, frequency_hz: float | None) -> int:
         """Which of `networks` is `at` that frequency."""

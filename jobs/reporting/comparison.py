@@ -1,6 +1,6 @@
 """The model and the uncoupled benchmark, tried on the same rows at one frequency."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -24,10 +24,6 @@ class Comparison:
     notes: list[str]
 
 
-def _narrowed(model: Model, index: int) -> Model:
-    return replace(model, networks=(model.networks[index],), frequency_hz=model.frequency_hz[[index]])
-
-
 def _index(frequencies: Model | Measurements, of: Model | Measurements, index: int) -> int:
     """Where `frequencies` has the frequency that `of` has at `index`. Unknown ones go by their order."""
     distance = abs(frequencies.frequency_hz - of.frequency_hz[index])
@@ -40,7 +36,7 @@ def across_band(sources: Sources) -> list[Accuracy]:
     assert sources.trial
     model, rows = sources.model, sources.trial.rows
     return [
-        accuracy(_narrowed(model, _index(model, rows, index)), rows.select_frequency(index))
+        accuracy(model.select_frequency(_index(model, rows, index)), rows.select_frequency(index))
         for index in range(len(rows.frequency_hz))
     ]
 
@@ -50,7 +46,7 @@ def compare(sources: Sources) -> Comparison:
     assert sources.trial
     rows = sources.trial.rows.select_frequency(_index(sources.trial.rows, sources.model, sources.shown))
     rows = rows if sources.model.phase else rows.without_phase()
-    models = {"model": _narrowed(sources.model, _index(sources.model, rows, 0))}
+    models = {"model": sources.model.select_frequency(_index(sources.model, rows, 0))}
     notes = []
     if isinstance(benchmark := _benchmark(sources, models["model"]), str):
         notes.append(f"The uncoupled benchmark is left out: {benchmark}")
@@ -80,7 +76,7 @@ def _benchmark(sources: Sources, model: Model) -> Model | str:
     if is_benchmark(model):
         return "the model is that benchmark itself."
     if (stored := sources.benchmark) and (sources.data is None or fitted_to(stored, sources.data)):
-        stored = _narrowed(stored, _index(stored, model, 0))
+        stored = stored.select_frequency(_index(stored, model, 0))
         same_size = (stored.at().s.shape, stored.at().loads.shape) == (model.at().s.shape, model.at().loads.shape)
         if same_size and np.allclose(stored.frequency_hz, model.frequency_hz, rtol=1e-6, equal_nan=True):
             return stored

@@ -89,8 +89,9 @@ def expected_zetas(network: Multiport, data: Measurements) -> list[tuple[float, 
     mixed = typical(data)
     scanned = mixed & np.isin(range(len(mixed)), data.t_row)
     measured = rng.permutation(data.configs[scanned if scanned.any() else mixed])[: _CONFIGS // 2]
-    r, t = network.respond(even_configs(network), positions)
-    errors = variances(network, np.vstack([even_configs(network), measured]), positions)
+    even = even_configs(network)
+    r, t = network.respond(even, positions)
+    errors = variances(network, np.vstack([even, measured]), positions)
     found: list[tuple[float, float] | None] = []
     for values, variance, seen in zip(
         (r, t if data.phase else abs(t)), errors, (known[: data.feeds], known[data.feeds + positions]), strict=True
